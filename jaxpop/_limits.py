@@ -1,0 +1,12 @@
+"""Sizes past which input is refused before anything is allocated for it."""
+
+STUDY_BYTES = 1 << 20
+DATA_BYTES = 1 << 30
+FORMULA_CHARACTERS = 10_000
+FORMULA_DEPTH = 50
+NAME_CHARACTERS = 100
+SPECIES = 32
+CELLS = 10_000_000
+TIMES = 1_000_000
+MEMBERS = 1_000_000_000
+RESULT_BYTES = 16 << 30

@@ -1,0 +1,56 @@
+"""What became of a member. Results store these numbers, so they never change."""
+
+import enum
+
+
+class Status(enum.IntEnum):
+    """Every member has one; `docs/statuses.md` says what each promises."""
+
+    ok = 0
+    settled = 1
+    neutral = 2
+    unstable = 3
+    oscillating = 4
+    extinct = 5
+    blow_up = 6
+    ill_posed = 7
+    unsettled = 8
+    step_failed = 9
+    invalid = 10
+    not_converged = 11
+    no_crossing = 12
+    no_derivative = 13
+    no_family = 14
+    unidentifiable = 15
+
+
+REMEDIES = {
+    Status.unstable: (
+        "sat on a steady state that is not stable. Change the start slightly to leave it."
+    ),
+    Status.blow_up: "passed the ceiling or grew without bound. Check the reaction, or raise `ceiling`.",
+    Status.ill_posed: (
+        "lost parabolicity: taxis outweighs diffusion, which then runs backwards. "
+        "Weaken the taxis between species, or raise their diffusion."
+    ),
+    Status.unsettled: "ran out of steps, so nothing is claimed. Raise `max_steps`.",
+    Status.step_failed: (
+        "could not be stepped further. Keep each formula inside its domain; "
+        "with a fixed step, lower `step`."
+    ),
+    Status.invalid: (
+        "had a coefficient or a start that is out of range or not a number. "
+        "Check the formulas at those members, and that each `alone(...)` has a steady state."
+    ),
+    Status.not_converged: "did not converge. Start closer to the answer, or narrow the range.",
+    Status.no_crossing: "had no change of sign in the bracket. Widen or move `between`.",
+    Status.no_derivative: (
+        "lay on a continuous family or at a bifurcation, where no derivative exists. "
+        "Move a parameter off that point, or use the task `family`."
+    ),
+    Status.no_family: "had no continuous family. Meet the cosymmetry conditions.",
+    Status.unidentifiable: (
+        "had data that cannot tell the parameters apart. Fix one of them, or add other data."
+    ),
+}
+"""For each status that is a failure, the end of a sentence that starts with a count of members."""

@@ -1,0 +1,51 @@
+"""The members of an outcome result, sorted into classes that have names in words."""
+
+from typing import NamedTuple
+
+import numpy as np
+import xarray as xr
+
+from jaxpop.analysis.status import REMEDIES, Status
+
+_MANNER = {Status.neutral: " (neutral family)", Status.oscillating: " (oscillating)"}
+
+
+class OutcomeClass(NamedTuple):
+    """One way to end. `survivors` is empty for a failure."""
+
+    label: str
+    status: Status
+    survivors: tuple[str, ...]
+
+    @property
+    def failed(self) -> bool:
+        return self.status in REMEDIES
+
+
+def _described(status: Status, survivors: tuple[str, ...]) -> OutcomeClass:
+    if status in REMEDIES:
+        return OutcomeClass(status.name, status, ())
+    if not survivors:
+        who = "extinct" if status is Status.extinct else "none survives"
+    elif len(survivors) == 1:
+        who = f"{survivors[0]} alone"
+    else:
+        who = f"{', '.join(survivors[:-1])} and {survivors[-1]}"
+    return OutcomeClass(who + _MANNER.get(status, ""), status, survivors)
+
+
+def classify(result: xr.Dataset) -> tuple[xr.DataArray, list[OutcomeClass]]:
+    """Each member's index into the classes that occur, and those classes, failures last."""
+    names = [str(name) for name in result["species"].values]
+    status = result["status"]
+    survives = result["survives"].transpose(*status.dims, "species").values
+    answered = ~np.isin(status.values, list(REMEDIES))
+    bits = answered * (survives.astype(np.int64) @ (1 << np.arange(len(names))))
+    keys, index = np.unique(bits << 8 | status.values, return_inverse=True)
+    found = [
+        _described(Status(key & 255), tuple(n for i, n in enumerate(names) if key >> 8 + i & 1))
+        for key in keys.tolist()
+    ]
+    classes = sorted(found, key=lambda kind: (kind.failed, len(kind.survivors)))
+    rank = np.array([classes.index(kind) for kind in found])
+    return xr.DataArray(rank[index].reshape(status.shape), status.coords, status.dims), classes

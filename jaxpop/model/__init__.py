@@ -1,0 +1,1 @@
+"""Habitats, species and their equations, as pure functions."""

@@ -1,0 +1,1 @@
+"""Steppers, linear solves and eigenvalues. Nothing here knows of ecology."""

@@ -1,0 +1,57 @@
+"""Direct solves with a `Stencil`, by the elimination that suits its grid."""
+
+from typing import Protocol
+
+import equinox as eqx
+import jax
+from jaxtyping import Array, Bool
+
+from jaxpop.model.stencil import Field, Stencil
+from jaxpop.numerics.thomas import Thomas
+
+
+class Elimination(Protocol):
+    """A factored matrix. `solve` is linear in JAX's sense, so that it can be transposed."""
+
+    @property
+    def positive_pivots(self) -> Bool[Array, ""]:
+        """For a symmetric matrix: whether it is positive definite."""
+        ...
+
+    def solve(self, rhs: Field) -> Field: ...
+
+
+def _eliminate(matrix: Stencil) -> Elimination:
+    return Thomas(matrix)
+
+
+@eqx.filter_jit
+def is_positive_definite(symmetric: Stencil) -> Bool[Array, ""]:
+    return _eliminate(symmetric).positive_pivots
+
+
+class Factored(eqx.Module):
+    """A matrix ready for many solves, each differentiable by the matrix and the right-hand side."""
+
+    matrix: Stencil
+    _elimination: Elimination
+
+    def __init__(self, matrix: Stencil) -> None:
+        self.matrix = matrix
+        self._elimination = _eliminate(jax.lax.stop_gradient(matrix))
+
+    def _transposed(self, rhs: Field) -> Field:
+        return jax.linear_transpose(self._elimination.solve, rhs)(rhs)[0]
+
+    @jax.jit
+    def solve(self, rhs: Field) -> Field:
+        return jax.lax.custom_linear_solve(
+            self.matrix.__matmul__,
+            rhs,
+            solve=lambda _, b: self._elimination.solve(b),
+            transpose_solve=lambda _, b: self._transposed(b),
+        )
+
+    @jax.jit
+    def solve_transposed(self, rhs: Field) -> Field:
+        return jax.linear_transpose(self.solve, rhs)(rhs)[0]
