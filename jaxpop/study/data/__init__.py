@@ -1,0 +1,1 @@
+"""Readers of users' data files: tables, observations and rasters, in NumPy alone."""

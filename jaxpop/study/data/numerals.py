@@ -1,0 +1,58 @@
+"""Numbers as people write them: either decimal mark, grouped thousands, missing values."""
+
+import math
+import re
+from collections.abc import Iterable
+from typing import NamedTuple
+
+MISSING = frozenset(
+    {"", "-", "--", ".", "?", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "-nan", "null", "none"}
+)
+
+
+def _pattern(mark: str, other: str) -> re.Pattern[str]:
+    whole = rf"\d+|[1-9]\d{{0,2}}(?P<group>[{other} '’])\d{{3}}(?:(?P=group)\d{{3}})*"
+    return re.compile(rf"[+-]?(?:(?:{whole})(?:[{mark}]\d*)?|[{mark}]\d+)(?:e[+-]?\d+)?", re.ASCII)
+
+
+_PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_INTEGER = re.compile(r"[+-]?\d+", re.ASCII)
+
+
+class Numeral(NamedTuple):
+    """One reading of a cell: the decimal mark that it assumes, and the number in Python's form."""
+
+    mark: str
+    text: str
+
+
+def is_missing(cell: str) -> bool:
+    return cell.casefold() in MISSING
+
+
+def is_integer(cell: str) -> bool:
+    return _INTEGER.fullmatch(cell) is not None
+
+
+def readings(cell: str) -> list[Numeral]:
+    """The finite numbers that `cell` can mean: none, one, or two as for 1,234.
+
+    A number that reads the same under both decimal marks has the mark "".
+    """
+    cell = cell.lower()
+    found = []
+    for mark, pattern in _PATTERNS.items():
+        match = pattern.fullmatch(cell)
+        # Nobody groups the thousands of a mantissa.
+        if match and not (match["group"] and "e" in cell):
+            text = cell.replace(match["group"] or " ", "").replace(mark, ".")
+            if math.isfinite(float(text)):
+                found.append(Numeral(mark, text))
+    if len(found) == 2 and found[0].text == found[1].text:
+        return [Numeral("", found[0].text)]
+    return found
+
+
+def proven_marks(cells: Iterable[str]) -> set[str]:
+    """The decimal marks shown by those of `cells` that have only one reading."""
+    return {found[0].mark for found in map(readings, set(cells)) if len(found) == 1} - {""}
