@@ -7,6 +7,10 @@ import jax
 from jaxtyping import Array, Bool
 
 from jaxpop.model.stencil import Field, Stencil
+from jaxpop.numerics import path
+from jaxpop.numerics.cyclic_reduction import CyclicReduction
+from jaxpop.numerics.dissection import Dissection
+from jaxpop.numerics.ring import Ring
 from jaxpop.numerics.thomas import Thomas
 
 
@@ -21,8 +25,21 @@ class Elimination(Protocol):
     def solve(self, rhs: Field) -> Field: ...
 
 
+@jax.jit
 def _eliminate(matrix: Stencil) -> Elimination:
-    return Thomas(matrix)
+    if len(matrix.periodic) == 2:
+        return Dissection(matrix)
+    line = CyclicReduction if path.current() == "gpu" else Thomas
+    if not any(matrix.periodic):
+        return line(matrix)
+    if matrix.shape[1] > 1:
+        return Ring(matrix, line)
+    # The only node of a ring is its own neighbour on both sides.
+    return line(
+        Stencil(
+            matrix.centre + matrix.lower[0] + matrix.upper[0], *[(0 * matrix.centre,)] * 2, (False,)
+        )
+    )
 
 
 @eqx.filter_jit
