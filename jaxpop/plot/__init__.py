@@ -1,0 +1,27 @@
+"""Figures of results. Each draws a dataset on the given axes, or on a new pyplot figure."""
+
+from jaxpop.plot._animation import animate
+from jaxpop.plot._estimates import fit, optimum
+from jaxpop.plot._means import mean_density, sigma_plane
+from jaxpop.plot._space import averaged_profile, density_map, profiles, space_time
+from jaxpop.plot._standard import standard_figures
+from jaxpop.plot._steady import sensitivity, spectrum, threshold
+from jaxpop.plot._zones import outcome_shares, zone_map
+
+__all__ = [
+    "animate",
+    "averaged_profile",
+    "density_map",
+    "fit",
+    "mean_density",
+    "optimum",
+    "outcome_shares",
+    "profiles",
+    "sensitivity",
+    "sigma_plane",
+    "space_time",
+    "spectrum",
+    "standard_figures",
+    "threshold",
+    "zone_map",
+]

@@ -1,0 +1,95 @@
+"""Axes that suit a coordinate's spacing, and values drawn as cells on them."""
+
+from typing import Any, Literal
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.colors import Normalize
+
+from jaxpop.plot._colours import DENSITY_SCALE, SIGNED_SCALE
+from jaxpop.plot._members import Ruler
+from jaxpop.plot._text import plain
+
+Side = Literal["x", "y"]
+
+
+def label_axis(ax: Axes, side: Side, ruler: Ruler) -> None:
+    """Name an axis, and make it logarithmic if that spreads the values more evenly."""
+    values = np.unique(ruler.values[np.isfinite(ruler.values)])
+    positive = values[values > 0]
+    ax.set(**{f"{side}label": plain(ruler.name)})
+    set_scale = ax.set_xscale if side == "x" else ax.set_yscale
+    if not (is_geometric(positive) and values[0] >= 0):
+        ax.locator_params(
+            side, nbins="auto", steps=[1, 2, 5, 10], integer=values.dtype.kind in "iu"
+        )
+    elif values[0] > 0:
+        set_scale("log")
+    else:
+        set_scale("symlog", linthresh=10 ** np.floor(np.log10(positive[0])), linscale=0.5)
+
+
+def is_geometric(values: np.ndarray) -> bool:
+    if len(values) < 3 or values[-1] < 20 * values[0]:
+        return False
+    return _unevenness(np.log(values)) < _unevenness(values) / 2
+
+
+def _unevenness(values: np.ndarray) -> float:
+    even = np.linspace(values[0], values[-1], len(values))
+    return float(np.abs(values - even).max() / (values[-1] - values[0]))
+
+
+def cell_edges(ax: Axes, side: Side, centres: np.ndarray) -> np.ndarray:
+    """The edges of cells about ascending `centres`, halfway between them as the axis shows it."""
+    scale = (ax.xaxis if side == "x" else ax.yaxis).get_transform()
+    shown = scale.transform(centres.astype(float))
+    if shown[0] == shown[-1]:
+        return scale.inverted().transform(shown[0] + np.linspace(-0.5, 0.5, len(shown) + 1))
+    padded = np.pad(shown, 1, mode="reflect", reflect_type="odd")
+    return scale.inverted().transform((padded[:-1] + padded[1:]) / 2)
+
+
+def colour_scale(
+    values: np.ndarray, signed: bool = False, from_zero: bool = True
+) -> dict[str, Any]:
+    """The colour map and its range for `values`, centred on zero if they are `signed`."""
+    finite = values[np.isfinite(values)]
+    finite = np.append(finite, 0) if from_zero or not finite.size else finite
+    if signed:
+        reach = np.abs(finite).max()
+        return {"cmap": SIGNED_SCALE, "norm": Normalize(-reach, reach)}
+    return {"cmap": DENSITY_SCALE, "norm": Normalize(finite.min(), finite.max())}
+
+
+def draw_cells(
+    ax: Axes, x_edges: np.ndarray, y_edges: np.ndarray, values: np.ndarray, **style: Any
+) -> ScalarMappable:
+    """Draw `values[x, y]` as a bitmap, which keeps a vector file small."""
+    linear = ax.get_xscale() == ax.get_yscale() == "linear"
+    if linear and max(_unevenness(x_edges), _unevenness(y_edges)) < 1e-6:
+        extent = (x_edges[0], x_edges[-1], y_edges[0], y_edges[-1])
+        style |= {"origin": "lower", "aspect": "auto", "interpolation": "nearest"}
+        return ax.imshow(values.T, extent=extent, interpolation_stage="data", **style)
+    return ax.pcolormesh(x_edges, y_edges, values.T, rasterized=True, **style)
+
+
+def runs(mask: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The row, first column and end column of each unbroken run of true cells."""
+    rows, columns = np.nonzero(np.diff(np.pad(mask, ((0, 0), (1, 1))), axis=1))
+    return rows[::2], columns[::2], columns[1::2]
+
+
+def draw_outline(
+    ax: Axes, x_edges: np.ndarray, y_edges: np.ndarray, mask: np.ndarray, **style: Any
+) -> None:
+    """Trace the cell edges that part `mask[x, y]` from the rest."""
+    padded = np.pad(mask, 1)
+    i, bottom, top = runs(np.diff(padded[:, 1:-1], axis=0))
+    j, left, right = runs(np.diff(padded[1:-1], axis=1).T)
+    x = x_edges[np.r_[i, left]], x_edges[np.r_[i, right]]
+    y = y_edges[np.r_[bottom, j]], y_edges[np.r_[top, j]]
+    gaps = np.full(len(x[0]), np.nan)
+    line = np.column_stack([*x, gaps]).ravel(), np.column_stack([*y, gaps]).ravel()
+    ax.plot(*line, scalex=False, scaley=False, rasterized=len(gaps) > 5000, **style)

@@ -1,0 +1,181 @@
+"""Densities over the habitat: profiles, space-time plots and maps."""
+
+import numpy as np
+import xarray as xr
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.figure import Figure
+
+from jaxpop._errors import InputError, located
+from jaxpop.plot._colours import INK, RESOURCE, species_colour
+from jaxpop.plot._members import (
+    allow_dims,
+    allow_space,
+    along,
+    checked,
+    numbers,
+    ruler,
+    space_dims,
+    sweep_dims,
+)
+from jaxpop.plot._panels import Key, Size, multiples, on_axes
+from jaxpop.plot._scales import cell_edges, draw_cells, draw_outline, label_axis, colour_scale
+from jaxpop.plot._text import plain
+
+ON_A_LINE = "Use `density_map` or `averaged_profile`, or select a transect with `result.isel(y=0)`."
+_ON_A_PLANE = "Use `profiles`."
+
+
+def profiles(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
+    """One member's densities over the shaded resource; of a trajectory, the last reached."""
+    return on_axes(ax, _one_state(result), draw_profiles)
+
+
+def space_time(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
+    """One member's density of one species, over position and time."""
+    result = checked(result, "density")
+    if "time" not in result["density"].dims:
+        raise InputError("This figure needs a trajectory. Run `simulate`, and select no time.")
+    allow_dims(result, [*sweep_dims(result), "species"], 0)
+    return on_axes(ax, result, draw_space_time)
+
+
+def density_map(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
+    """One member's density of one species on a 2-D habitat; of a trajectory, the last reached."""
+    result = _one_state(result)
+    allow_space(result, 2, _ON_A_PLANE)
+    allow_dims(result, ["species"], 0)
+    return on_axes(ax, result, draw_density_map, map_size(result))
+
+
+def averaged_profile(
+    result: xr.Dataset, *, ax: Axes | None = None, beside: xr.Dataset | None = None
+) -> Axes:
+    """One member's densities on a 2-D habitat, averaged over y, and dashed a 1-D result's."""
+    result = _one_state(checked(result, "cell_size"))
+    allow_space(result, 2, _ON_A_PLANE)
+    if beside is None:
+        return on_axes(ax, result, draw_averaged)
+    with located("beside"):
+        line = _one_state(beside)
+        allow_space(line, 1, "Pass a result of the one-dimensional model.")
+    return on_axes(ax, result, lambda ax, plane: _draw_comparison(ax, plane, line))
+
+
+def state_figure(result: xr.Dataset) -> tuple[str, Figure]:
+    """The densities of a few members, at a few times if the result has them."""
+    over = ["time", *sweep_dims(result)]
+    if len(space_dims(result)) == 1:
+        return "profiles", multiples(result, draw_profiles, over, most=9 if over[1:] else 6)
+    size = map_size(result)
+    return "density_map", multiples(
+        result, draw_density_map, over, each="species", most=8, size=size
+    )
+
+
+def _one_state(result: xr.Dataset) -> xr.Dataset:
+    result = checked(result, "density")
+    allow_dims(result, sweep_dims(result), 0)
+    return result.isel(time=last_reached(result)) if "time" in result["density"].dims else result
+
+
+def last_reached(result: xr.Dataset) -> int:
+    """The place of the last time at which any density is known."""
+    density = result["density"]
+    reached = density.notnull().any([dim for dim in density.dims if dim != "time"])
+    return int(np.flatnonzero(reached.values).max(initial=0))
+
+
+def draw_species_lines(
+    ax: Axes, values: xr.DataArray, dim: str, label: str = "density"
+) -> dict[str, Artist]:
+    """A line a species along `dim`."""
+    ax.set(xlabel=dim, ylabel=plain(label, 36))
+    ax.margins(x=0)
+    ax.update_datalim([(end, 0) for end in values[dim].values[[0, -1]]])
+    return {
+        name: ax.plot(values[dim].values, numbers(line, dim), color=species_colour(number))[0]
+        for number, (name, line) in enumerate(along(values, "species"))
+    }
+
+
+def draw_profiles(ax: Axes, result: xr.Dataset) -> Key:
+    (dim,) = allow_space(result, 1, ON_A_LINE)
+    entries = draw_species_lines(ax, result["density"], dim)
+    if "resource" in result:
+        resource = numbers(result["resource"], dim)
+        shade = ax.fill_between(result[dim].values, resource, color=RESOURCE, lw=0, zorder=0)
+        shade.sticky_edges.y.append(0)
+        entries["resource"] = shade
+    return Key(entries)
+
+
+def _averaged(result: xr.Dataset) -> xr.Dataset:
+    """`result` with its fields averaged over the part of each column that is habitat."""
+    weights = result["cell_size"].fillna(0)
+    fields = [name for name in ("density", "resource") if name in result]
+    means = {name: result[name].weighted(weights).mean("y") for name in fields}
+    return result.drop_dims("y").assign(means)
+
+
+def draw_averaged(ax: Axes, result: xr.Dataset) -> Key:
+    key = draw_profiles(ax, _averaged(result))
+    ax.set_ylabel("density, averaged over y")
+    return key
+
+
+def _draw_comparison(ax: Axes, plane: xr.Dataset, line: xr.Dataset) -> Key:
+    entries = dict(draw_averaged(ax, plane).entries)
+    names = [name for name, _ in along(plane["density"], "species")]
+    (dim,) = space_dims(line)
+    for name, density in along(line["density"], "species"):
+        names += [] if name in names else [name]
+        look = {"color": species_colour(names.index(name)), "linestyle": "--"}
+        (entries[f"{name}, 1-D model"],) = ax.plot(line[dim].values, numbers(density, dim), **look)
+    return Key(entries)
+
+
+def draw_space_time(ax: Axes, result: xr.Dataset) -> Key:
+    (dim,) = allow_space(result, 1, ON_A_LINE)
+    ((name, density),) = along(result["density"], "species")
+    density = density if "time" in density.dims else density.expand_dims("time")
+    time, places = ruler(density.to_dataset(), "time"), result[dim].values
+    label_axis(ax, "y", time)
+    values = numbers(density, dim, "time")
+    edges = cell_edges(ax, "x", places), cell_edges(ax, "y", time.values)
+    image = draw_cells(ax, *edges, values, **colour_scale(values))
+    ax.set(xlabel=dim, xlim=places[[0, -1]], facecolor=RESOURCE)
+    if np.ptp(time.values) > 0:
+        ax.set_ylim(time.values.min(), time.values.max())
+    return Key(scale=(f"density of {name}", image))
+
+
+def map_size(result: xr.Dataset) -> Size:
+    """A panel that the habitat fills at equal aspect."""
+    width, height = (np.ptp(result[dim].values) or 1 for dim in ("x", "y"))
+    ratio = float(np.clip(height / width, 0.3, 1.6))
+    across = 4 / max(ratio, 1)
+    return across + 1.6, across * ratio + 1
+
+
+def draw_density_map(ax: Axes, result: xr.Dataset) -> Key:
+    ((name, density),) = along(result["density"], "species")
+    return Key(scale=(f"density of {name}", draw_field(ax, result, density)))
+
+
+def draw_field(
+    ax: Axes, result: xr.Dataset, field: xr.DataArray, signed: bool = False
+) -> ScalarMappable:
+    """`field` on the 2-D habitat of `result`, with its coast."""
+    values = numbers(field, "x", "y")
+    edges = cell_edges(ax, "x", result["x"].values), cell_edges(ax, "y", result["y"].values)
+    image = draw_cells(ax, *edges, values, **colour_scale(values, signed))
+    # The resource keeps the coast of a member whose densities are missing.
+    inside = np.isfinite(numbers(result["resource"], "x", "y") if "resource" in result else values)
+    if not inside.all():
+        draw_outline(ax, *edges, inside, color=INK, linewidth=0.7)
+    ax.set(xlabel="x", ylabel="y", aspect="equal")
+    ax.ticklabel_format(useOffset=False, scilimits=(-4, 8))
+    ax.locator_params(nbins=3 if np.abs(edges[0]).max() > 1e4 else 5, steps=[1, 2, 5, 10])
+    return image

@@ -1,0 +1,103 @@
+"""The figures that the command writes for each task."""
+
+from collections.abc import Callable
+
+import xarray as xr
+
+from jaxpop.plot import _estimates, _means, _space, _steady, _zones
+from jaxpop.plot._members import checked, space_dims, sweep_dims
+from jaxpop.plot._panels import Figures, multiples
+from jaxpop.plot._sweeps import quantity_figure
+
+
+def standard_figures(result: xr.Dataset) -> Figures:
+    """The file stems and figures that `jaxpop run` writes, made one by one and without pyplot."""
+    result = checked(result)
+    figures = _BY_TASK.get(result.attrs.get("task", ""))
+    return figures(result) if figures else iter(())
+
+
+def _states(result: xr.Dataset) -> Figures:
+    """Means over the sweep, and densities unless a few members would say little about it."""
+    swept = sweep_dims(result)
+    spatial = "density" in result and bool(space_dims(result))
+    if swept or not spatial:
+        yield "mean_density", quantity_figure(result, _means.MEAN_DENSITY)
+    if spatial and (len(swept) < 2 or result["status"].size <= 9):
+        yield _space.state_figure(result)
+
+
+def _outcome(result: xr.Dataset) -> Figures:
+    if sweep_dims(result):
+        yield "zone_map", _zones.zone_figure(result)
+    if "outcome_share" in result:
+        yield "outcome_shares", _zones.shares_figure(result)
+    yield from _states(result)
+
+
+def _simulate(result: xr.Dataset) -> Figures:
+    swept, space = sweep_dims(result), space_dims(result)
+    moving = result.sizes["time"] > 1
+    if moving:
+        yield "mean_density", multiples(result, _means.draw_history, swept)
+    if swept or not moving:
+        yield "final_mean_density", quantity_figure(result.isel(time=-1), _means.MEAN_DENSITY)
+    if not space or "density" not in result:
+        return
+    yield _space.state_figure(result)
+    if moving and len(space) == 1:
+        yield "space_time", multiples(result, _space.draw_space_time, swept, each="species", most=8)
+    if len(space) == 2 and "cell_size" in result:
+        yield "averaged_profile", multiples(result.isel(time=-1), _space.draw_averaged, swept)
+    if moving and result.sizes["species"] > 1:
+        yield "sigma_plane", _means.sigma_figure(result)
+
+
+def _steady_state(result: xr.Dataset) -> Figures:
+    swept = sweep_dims(result)
+    yield from _states(result)
+    if result.sizes.get("mode"):
+        yield "spectrum", multiples(result, _steady.draw_spectrum, swept, most=6)
+        if swept:
+            yield (
+                "stability",
+                quantity_figure(_steady.rightmost(result), _steady.LEADING_EIGENVALUE),
+            )
+    if "d_mean_density" in result and result.sizes.get("parameter"):
+        yield "sensitivity", _steady.sensitivity_figure(result)
+    if "invasion_exponent" in result and result["invasion_exponent"].notnull().any():
+        yield "invasion_exponent", quantity_figure(result, _steady.INVASION_EXPONENT)
+
+
+def _invasibility(result: xr.Dataset) -> Figures:
+    if sweep_dims(result):
+        yield "zone_map", _zones.zone_figure(result)
+    yield "invasion_exponent", quantity_figure(result, _steady.INVASION_EXPONENT)
+
+
+def _threshold(result: xr.Dataset) -> Figures:
+    yield "threshold", quantity_figure(result, _steady.threshold_quantity(result))
+
+
+def _optimize(result: xr.Dataset) -> Figures:
+    if sweep_dims(result) or "start_optimum" not in result:
+        yield "optimum", quantity_figure(result, _estimates.OPTIMUM)
+        yield "objective", quantity_figure(result, _estimates.OBJECTIVE)
+    else:
+        yield "optimum", multiples(result, _estimates.draw_starts, each="parameter")
+
+
+def _fit(result: xr.Dataset) -> Figures:
+    yield "fit", _estimates.fit_figure(result)
+    yield "estimate", _estimates.estimate_figure(result)
+
+
+_BY_TASK: dict[str, Callable[[xr.Dataset], Figures]] = {
+    "outcome": _outcome,
+    "simulate": _simulate,
+    "steady": _steady_state,
+    "invasibility": _invasibility,
+    "threshold": _threshold,
+    "optimize": _optimize,
+    "fit": _fit,
+}

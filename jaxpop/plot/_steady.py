@@ -1,0 +1,111 @@
+"""Figures of steady states: spectra, sensitivities and thresholds."""
+
+from functools import partial
+
+import numpy as np
+import xarray as xr
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from jaxpop.plot._colours import GUIDE, INK
+from jaxpop.plot._members import allow_dims, along, checked, space_dims, sweep_dims
+from jaxpop.plot._panels import PANEL, Key, multiples, on_axes
+from jaxpop.plot._space import draw_field, draw_species_lines, map_size
+from jaxpop.plot._sweeps import Quantity, draw_quantity, draw_zero
+
+INVASION_EXPONENT = Quantity("invasion_exponent", "invasion exponent", signed=True)
+LEADING_EIGENVALUE = Quantity(
+    "eigenvalue_real", "real part of the rightmost eigenvalue", signed=True
+)
+
+
+def spectrum(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
+    """One member's eigenvalues in the complex plane, or over a sweep the largest real part."""
+    result = checked(result, "eigenvalue_real", "eigenvalue_imag")
+    if sweep_dims(result):
+        return on_axes(ax, rightmost(result), partial(draw_quantity, quantity=LEADING_EIGENVALUE))
+    return on_axes(ax, result, draw_spectrum)
+
+
+def sensitivity(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
+    """The derivative of a steady state by one parameter.
+
+    For one member it is drawn over the habitat; over a sweep, that of the mean density is.
+    """
+    result = checked(result, "d_mean_density")
+    allow_dims(result, ["parameter"], 0)
+    result = result.squeeze("parameter") if "parameter" in result.dims else result
+    return on_axes(ax, result, _draw_sensitivity)
+
+
+def threshold(result: xr.Dataset, *, ax: Axes | None = None, x: str | None = None) -> Axes:
+    """The threshold against a swept parameter, which `x` may name, or as a map over two."""
+    result = checked(result, "threshold")
+    return on_axes(ax, result, partial(draw_quantity, quantity=threshold_quantity(result), x=x))
+
+
+def threshold_quantity(result: xr.Dataset) -> Quantity:
+    attrs = result["threshold"].attrs
+    event = f"invasion by {attrs['invader']}" if attrs.get("invader") else "stability"
+    return Quantity(
+        "threshold", f"{attrs.get('parameter', 'parameter')} at the threshold of {event}"
+    )
+
+
+def rightmost(result: xr.Dataset) -> xr.Dataset:
+    return result.isel(mode=0, drop=True, missing_dims="ignore")
+
+
+def sensitivity_figure(result: xr.Dataset) -> Figure:
+    """A panel a parameter, for a few members."""
+    mapped = "d_density" in result and len(space_dims(result)) == 2
+    over = ["parameter", *sweep_dims(result)]
+    each, size = ("species", map_size(result)) if mapped else (None, PANEL)
+    return multiples(result, _draw_sensitivity, over, each=each, most=12, size=size)
+
+
+def draw_spectrum(ax: Axes, result: xr.Dataset) -> Key:
+    real, imaginary = (np.ravel(result[f"eigenvalue_{part}"]) for part in ("real", "imag"))
+    sizes = np.abs(real[np.isfinite(real)])
+    # What is zero to rounding, as on a continuous family, is neither growth nor decay.
+    zero = 1e-12 * sizes.max(initial=0)
+    kinds = {
+        "decaying": (real < -zero, "o", "#0072b2"),
+        "zero real part": (np.abs(real) <= zero, "D", INK),
+        "growing": (real > zero, "^", "#d55e00"),
+    }
+    _spread_decades(ax, sizes[sizes > zero])
+    entries: dict[str, Artist] = {}
+    for label, (chosen, marker, colour) in kinds.items():
+        if chosen.any():
+            look = {"color": colour, "markersize": 5, "markeredgecolor": "white", "mew": 0.3}
+            (entries[label],) = ax.plot(real[chosen], imaginary[chosen], marker, **look)
+    draw_zero(ax)
+    ax.axvline(0, color=GUIDE, linewidth=0.8, zorder=1)
+    ax.update_datalim([(0, 0)])
+    ax.autoscale()
+    ax.set(xlabel="real part", ylabel="imaginary part")
+    return Key(entries)
+
+
+def _spread_decades(ax: Axes, sizes: np.ndarray) -> None:
+    """Keep the fast modes of diffusion from crowding the slow ones that decide stability."""
+    if len(sizes) and sizes.max() > 100 * sizes.min():
+        linear = 10 ** np.floor(np.log10(max(sizes.min(), 1e-8 * sizes.max())))
+        ax.set_xscale("symlog", linthresh=linear, linscale=1.5)
+        ax.xaxis.get_major_locator().set_params(numticks=5)
+
+
+def _draw_sensitivity(ax: Axes, result: xr.Dataset) -> Key:
+    by = f"∂{result['parameter'].values}"
+    space = space_dims(result)
+    if sweep_dims(result) or not space or "d_density" not in result:
+        mean = Quantity("d_mean_density", f"∂/{by} of the mean density", signed=True)
+        return draw_quantity(ax, result, mean)
+    if len(space) == 1:
+        draw_zero(ax)
+        return Key(draw_species_lines(ax, result["d_density"], space[0], f"∂ density / {by}"))
+    allow_dims(result, ["species"], 0)
+    ((name, derivative),) = along(result["d_density"], "species")
+    return Key(scale=(f"∂{name} / {by}", draw_field(ax, result, derivative, signed=True)))
