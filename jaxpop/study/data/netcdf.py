@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import xarray as xr
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxpop._errors import InputError, suggestion
 from jaxpop.study.data.degrees import system_in_degrees
@@ -147,28 +147,36 @@ def _values(array: xr.DataArray) -> Float[np.ndarray, "*pixels"]:
         bare = xr.Dataset({"values": array.variable})
         decoded = xr.decode_cf(bare, decode_times=False, decode_timedelta=False)["values"]
         values = decoded.to_numpy().astype(float)
+    values[_invalid(values, array)] = np.nan
+    return values
+
+
+def _invalid(
+    values: Float[np.ndarray, "*pixels"], array: xr.DataArray
+) -> Bool[np.ndarray, "*pixels"]:
+    """What CF calls missing but xarray keeps: cells never written, or outside the valid range."""
     facts = {**array.encoding, **array.attrs}
     stored_type = np.dtype(facts.get("dtype", array.dtype))
     stored = (values - facts.get("add_offset", 0)) / facts.get("scale_factor", 1)
     packed = stored_type.kind in "iu" and ("scale_factor" in facts or "add_offset" in facts)
     if packed:
         stored = np.rint(stored)
-    if "_FillValue" not in facts:
-        values[stored == _DEFAULT_FILLS.get(stored_type.str[1:], np.nan)] = np.nan
+    unwritten = np.nan if "_FillValue" in facts else _DEFAULT_FILLS.get(stored_type.str[1:], np.nan)
+    invalid = stored == unwritten
+    # Arithmetic drops the encoding but may keep a valid range, which then no longer holds.
+    if not (packed or "dtype" in array.encoding):
+        return invalid
     low, high = np.ravel(facts.get("valid_range", [None, None]))
-    for limit, beyond in (
-        (facts.get("valid_min", low), np.less),
-        (facts.get("valid_max", high), np.greater),
-    ):
-        if limit is None or (limit := np.asarray(limit)).dtype.kind not in "iuf":
-            continue
-        if limit.dtype.kind == "i" and str(facts.get("_Unsigned")).lower() == "true":
-            limit = limit.astype(f"u{stored_type.itemsize}")
-        # CF gives the limits as stored; files that give them unpacked use a float type.
-        compared = values if packed and limit.dtype.kind == "f" else stored
-        slack = 1e-6 * np.abs(limit) if limit.dtype.kind == "f" else 0
-        values[beyond(compared, limit) & (np.abs(compared - limit) > slack)] = np.nan
-    return values
+    for limit, sign in ((facts.get("valid_min", low), -1), (facts.get("valid_max", high), 1)):
+        limit = np.asarray(limit)
+        if limit.dtype.kind == "f":
+            # CF gives limits as stored; files that give them unpacked use a float type.
+            invalid |= sign * ((values if packed else stored) - limit) > 1e-6 * np.abs(limit)
+        elif limit.dtype.kind in "iu":
+            if str(facts.get("_Unsigned")).lower() == "true":
+                limit = limit.astype(f"u{stored_type.itemsize}")
+            invalid |= sign * (stored - limit) > 0
+    return invalid
 
 
 def _in_degrees(array: xr.DataArray, coordinates: list[xr.DataArray]) -> bool | None:

@@ -16,6 +16,7 @@ def _pattern(mark: str, other: str) -> re.Pattern[str]:
 
 
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_FULL_WIDTH = str.maketrans("０１２３４５６７８９．＋", "0123456789.+")
 _INTEGER = re.compile(r"[+-]?\d+", re.ASCII)
 
 
@@ -39,7 +40,7 @@ def readings(cell: str) -> list[Numeral]:
 
     A number that reads the same under both decimal marks has the mark "".
     """
-    cell = cell.lower()
+    cell = cell.translate(_FULL_WIDTH).lower()
     found = []
     for mark, pattern in _PATTERNS.items():
         match = pattern.fullmatch(cell)

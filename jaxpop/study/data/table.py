@@ -131,7 +131,7 @@ def parse_table(text: str, columns: Columns) -> Table:
     rows, numbers = [], []
     for line, cells in records:
         # Files joined end to end repeat their header.
-        if any(cells) and cells != header and not _is_remark(cells):
+        if any(cells) and cells != header and not _is_remark(cells, len(header)):
             rows.append(_fit_to_header(cells, header, delimiter, line))
             numbers.append(line)
     if not rows:
@@ -143,9 +143,9 @@ def _not_a_number(cell: str) -> str:
     if is_missing(cell):
         return "is a missing value, but this row needs a number. Fill it in or delete the row."
     if found := readings(cell):
-        small, large = sorted((reading.text for reading in found), key=len, reverse=True)
+        small, large = sorted((float(reading.text) for reading in found), key=abs)
         return (
-            f"could mean {small} or {large}. Save the table without thousands separators, "
+            f"could mean {small:g} or {large:g}. Save the table without thousands separators, "
             f"and write a fraction with one more digit, as {cell}0."
         )
     return "is not a finite number. Write a plain number such as 0.25, without a unit."
@@ -214,11 +214,11 @@ def _starts_spaced_table(lines: Sequence[str], index: int) -> bool:
     )
 
 
-def _is_remark(cells: Sequence[str]) -> bool:
+def _is_remark(cells: Sequence[str], width: int) -> bool:
     """Whether a row is a # comment, or words without a digit on a line of their own."""
     if re.match(r"#(\s|#|$)", cells[0]):
         return True
-    return len(cells) == 1 and re.fullmatch(r"#[^!?]*|[^#\d]*", cells[0]) is not None
+    return len(cells) == 1 < width and re.fullmatch(r"#.*|\D*", cells[0]) is not None
 
 
 def _fit_to_header(cells: list[str], header: Sequence[str], delimiter: str, line: int) -> list[str]:
