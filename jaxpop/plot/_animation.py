@@ -9,10 +9,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from jaxpop._errors import InputError
+from jaxpop.plot._keys import Key
 from jaxpop.plot._members import allow_dims, along, checked, numbers, space_dims, sweep_dims
-from jaxpop.plot._panels import Key, evenly, multiples, on_axes
+from jaxpop.plot._panels import evenly, multiples, on_axes
 from jaxpop.plot._scales import colour_scale
-from jaxpop.plot._space import draw_density_map, draw_profiles, last_reached, map_size
+from jaxpop.plot._space import draw_density_map, draw_profiles, map_size, while_known
 
 
 class _Film(FuncAnimation):
@@ -83,7 +84,7 @@ def animate(
     if not (frames >= 1 and fps > 0):
         raise InputError(f"`frames` is {frames} and `fps` is {fps}. Make both positive.")
     allow_dims(result, sweep_dims(result), 0)
-    reached = result.isel(time=slice(last_reached(result) + 1))
+    reached = while_known(result)
     shown = reached.isel(time=evenly(reached.sizes["time"], int(frames)))
     scene = _Scene(shown)
     figure = _stage(ax, shown.isel(time=0, drop=True), scene)

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
+import numpy as np
 from matplotlib import colormaps
 from matplotlib.colors import to_hex, to_rgb
 
@@ -33,12 +34,12 @@ _TOGETHER = {
 }
 _GOLDEN = (5**0.5 - 1) / 2
 _MANNERS = {
-    Status.neutral: ("....", "D"),
-    Status.oscillating: ("||||", "^"),
-    Status.extinct: ("----", "v"),
+    Status.neutral: ("...", "D", "white"),
+    Status.oscillating: ("|||", "^", INK),
+    Status.extinct: ("---", "v", INK),
 }
-_FAILED_GREYS = ("#bbbbbb", "#e0e0e0", "#8c8c8c")
-_FAILED_MARKS = (("////", "X"), ("\\\\\\\\", "P"), ("xxxx", "s"), ("++++", "*"))
+_FAILED_GREYS = ("#c4c4c4", "#e8e8e8", "#a0a0a0")
+_FAILED_MARKS = (("///", "X"), ("\\" * 3, "P"), ("xxx", "s"), ("+++", "p"), ("ooo", "h"))
 
 
 class Zone(NamedTuple):
@@ -48,11 +49,8 @@ class Zone(NamedTuple):
     colour: str
     hatch: str = ""
     marker: str = "o"
-
-    @property
-    def ink(self) -> str:
-        """A colour for the hatch that shows on this zone."""
-        return "white" if max(to_rgb(self.colour)) < 0.55 else INK
+    ink: str = "#666666"
+    """The colour of the hatch."""
 
     @property
     def fill(self) -> dict[str, Any]:
@@ -73,10 +71,16 @@ def survivors_zone(label: str, survivors: Iterable[int], status: Status = Status
         colour = species_colour(bits.bit_length() - 1)
     else:
         colour = _TOGETHER.get(bits) or to_hex(colormaps["turbo"](bits * _GOLDEN % 1))
-    return Zone(label, colour, *_MANNERS.get(status, ()))
+    zone = Zone(label, colour, *_MANNERS.get(status, ()))
+    lightness = np.dot(to_rgb(colour), (0.3, 0.6, 0.1))
+    return (
+        zone if 0.3 < lightness < 0.75 else zone._replace(ink=INK if lightness > 0.5 else "white")
+    )
 
 
 def failure_zone(status: int) -> Zone:
-    # Three greys and four hatches give any twelve consecutive statuses different pairs.
+    # Three greys and five hatches give any fifteen consecutive statuses different pairs.
     grey = _FAILED_GREYS[status % len(_FAILED_GREYS)]
-    return Zone(f"failed: {status_words(status)}", grey, *_FAILED_MARKS[status % 4])
+    return Zone(
+        f"failed: {status_words(status)}", grey, *_FAILED_MARKS[status % len(_FAILED_MARKS)]
+    )

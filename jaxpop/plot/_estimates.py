@@ -10,9 +10,10 @@ from matplotlib.figure import Figure
 
 from jaxpop._errors import InputError
 from jaxpop.plot._colours import GUIDE, INK, species_colour
+from jaxpop.plot._keys import Key
 from jaxpop.plot._means import draw_history
 from jaxpop.plot._members import allow_dims, along, checked, numbers, space_dims, sweep_dims
-from jaxpop.plot._panels import Key, multiples, on_axes
+from jaxpop.plot._panels import multiples, on_axes
 from jaxpop.plot._space import draw_profiles
 from jaxpop.plot._sweeps import Quantity, draw_quantity, quantity_figure
 from jaxpop.plot._text import plain

@@ -9,7 +9,9 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 
 from jaxpop._errors import InputError
+from jaxpop.analysis.status import REMEDIES
 from jaxpop.plot._colours import DENSITY_SCALE, INK, species_colour
+from jaxpop.plot._keys import Key
 from jaxpop.plot._members import (
     allow_dims,
     along,
@@ -20,7 +22,7 @@ from jaxpop.plot._members import (
     space_dims,
     sweep_dims,
 )
-from jaxpop.plot._panels import Key, evenly, multiples, on_axes
+from jaxpop.plot._panels import evenly, multiples, on_axes
 from jaxpop.plot._scales import is_geometric, label_axis
 from jaxpop.plot._sweeps import Quantity, draw_curve, draw_quantity
 from jaxpop.plot._text import plain
@@ -58,7 +60,7 @@ def sigma_figure(result: xr.Dataset) -> Figure:
     shown = result.isel({dim: evenly(result.sizes[dim], side) for dim in dims}).isel(species=[0, 1])
     counts = shown["status"].size, result["status"].size
     notes = ["showing {} of {} members".format(*counts)] if counts[0] < counts[1] else []
-    return multiples(shown, _draw_paths, notes=notes, size=(5.6, 4.2))
+    return multiples(shown, _draw_paths, notes=notes)
 
 
 def draw_history(ax: Axes, result: xr.Dataset) -> Key:
@@ -90,6 +92,15 @@ def _deviations(result: xr.Dataset) -> np.ndarray:
         return np.ma.masked_invalid(nodes).std(axis=-1).filled(np.nan)
 
 
+def _frame_answers(ax: Axes, paths: list[np.ndarray], status: xr.DataArray) -> None:
+    """Let a member that blows up leave the picture rather than shrink the others to a dot."""
+    failed = np.isin(status.values.ravel(), list(REMEDIES))
+    framed = [path for path, out in zip(paths, failed, strict=True) if failed.all() or not out]
+    ax.ignore_existing_data_limits = True
+    ax.update_datalim(np.concatenate(framed))
+    ax.autoscale()
+
+
 def _draw_paths(ax: Axes, result: xr.Dataset) -> Key:
     paths = [path[np.isfinite(path).all(axis=1)] for path in _deviations(result)]
     lines = LineCollection(paths, linewidths=1.3 if len(paths) < 30 else 0.6)
@@ -102,13 +113,14 @@ def _draw_paths(ax: Axes, result: xr.Dataset) -> Key:
         scale = name, lines
     else:
         lines.set_color(species_colour(0))
-    ax.add_collection(lines)
+    ax.add_collection(lines, autolim=False)
     entries: dict[str, Artist] = {}
     for label, place, face in (("start", 0, "white"), ("end", -1, INK)):
         points = np.reshape([path[place] for path in paths if len(path)], (-1, 2))
         look = {"color": INK, "mfc": face, "mew": 0.7, "ms": 4.5 if len(paths) < 30 else 3}
         if place or result.sizes.get("time", 1) > 1:
             (entries[label],) = ax.plot(*points.T, "o", **look)
+    _frame_answers(ax, paths, result["status"])
     first, second = (plain(f"σ({name})") for name in result["species"].values)
     ax.set(xlabel=first, ylabel=second)
     return Key(entries, scale)

@@ -5,18 +5,15 @@ colour bar itself, so that panels can share them.
 """
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 import xarray as xr
-from matplotlib.artist import Artist
 from matplotlib.axes import Axes
-from matplotlib.cm import ScalarMappable
-from matplotlib.figure import Figure, FigureBase
-from matplotlib.legend import Legend
+from matplotlib.figure import Figure
 
 from jaxpop.analysis.status import REMEDIES
+from jaxpop.plot._keys import Key, explain, make_room
 from jaxpop.plot._members import leading
 from jaxpop.plot._text import caption, plain, status_words
 
@@ -24,16 +21,9 @@ Size = tuple[float, float]
 Figures = Iterator[tuple[str, Figure]]
 """File stems with their figures."""
 
-PANEL = (5.6, 3.8)
-STRIP = (6.0, 1.7)
+PANEL = (5.0, 3.8)
+STRIP = (5.0, 1.4)
 _LETTERS_PER_INCH = 11
-
-
-class Key(NamedTuple):
-    """What explains a drawing: legend entries, and a colour scale with its label."""
-
-    entries: Mapping[str, Artist] = {}
-    scale: tuple[str, ScalarMappable] | None = None
 
 
 Drawing = Callable[[Axes, xr.Dataset], Key]
@@ -43,17 +33,20 @@ def on_axes(ax: Axes | None, result: xr.Dataset, draw: Drawing, size: Size = PAN
     """Draw and explain `result` on `ax`, or else on a new pyplot figure."""
     if ax is not None:
         key = draw(ax, result)
-        ax.set_title(_heading(result, [_remarks(result)], ax.bbox.width / ax.figure.dpi), size=10)
-        _explain(ax.figure, [ax], [key])
+        if heading := _heading(result, [_remarks(result)], ax.bbox.width / ax.figure.dpi):
+            ax.set_title(heading, size=10)
+        explain(ax.figure, [ax], [key], [_failed(result)])
         return ax
     import matplotlib.pyplot as plt
 
     figure, new = plt.subplots(figsize=size, layout="compressed")
     try:
-        return on_axes(new, result, draw)
+        on_axes(new, result, draw)
     except Exception:
         plt.close(figure)
         raise
+    make_room(figure)
+    return new
 
 
 def multiples(
@@ -71,9 +64,9 @@ def multiples(
     shown, hidden = _thinned(result, over, max(most // blocks, 2))
     over = [dim for dim in over if dim in shown.dims]
     panels, (rows, columns) = _arranged(shown, over, each if blocks > 1 else None)
-    shrink = 1 if len(panels) == 1 else 0.72 if columns <= 2 else 0.55
+    shrink = 1 if len(panels) == 1 else 0.76 if columns <= 2 else 0.6
     width, height = size[0] * shrink * columns, max(size[1] * shrink, 1.4) * rows
-    figure = Figure(figsize=(width, height + 0.6 * (shrink < 1)), layout="compressed")
+    figure = Figure(figsize=(width, height + 0.3 * (shrink < 1)), layout="compressed")
     axes = {place: figure.add_subplot(rows, columns, place + 1) for place in panels}
     keys = [draw(axes[place], panel) for place, panel in panels.items()]
     heading = _heading(shown, [_remarks(shown), *hidden, *notes], width)
@@ -86,7 +79,8 @@ def multiples(
             letters = int(width / columns * _LETTERS_PER_INCH)
             axes[place].set_title(plain(_remarks(panel, common), letters), size=9)
         _drop_repeated_labels(axes, columns)
-    _explain(figure, list(axes.values()), keys)
+    explain(figure, list(axes.values()), keys, [_failed(panel) for panel in panels.values()])
+    make_room(figure)
     return figure
 
 
@@ -96,16 +90,17 @@ def evenly(count: int, most: int) -> np.ndarray:
 
 
 def _thinned(result: xr.Dataset, over: Sequence[str], most: int) -> tuple[xr.Dataset, list[str]]:
-    """Sorted values along the first two of `over`, the middle one of the rest, and what it hides."""
+    """Some values along the first two of `over`, the middle one of the rest, and a note on it."""
     over = [dim for dim in over if dim in result.dims]
     sizes = [result.sizes[dim] for dim in over]
     counts = [most]
     if len(over) > 1:
         across = min(sizes[0], 4, max(math.isqrt(most), most // sizes[1], 2))
-        counts = [across, most // across, *[1] * (len(over) - 2)]
+        counts = [across, min(most // across, 4), *[1] * (len(over) - 2)]
     picks, hidden = {}, []
     for dim, size, count in zip(over, sizes, counts, strict=False):
-        order = np.argsort(leading(result, dim).values)
+        values = leading(result, dim).values
+        order = np.argsort(values) if values.dtype.kind in "iuf" else np.arange(size)
         picks[dim] = order[evenly(size, count)] if min(size, count) > 1 else order[size // 2]
         if count < size:
             hidden.append(f"{count} of {size} values of {dim}")
@@ -134,11 +129,12 @@ def _arranged(
 
 def _remarks(result: xr.Dataset, skip: Sequence[object] = ()) -> str:
     """The selection, and the status if it is a single member that failed."""
-    status = result["status"]
-    failure = (
-        f"({status_words(status.item())})" if status.size == 1 and status.item() in REMEDIES else ""
-    )
+    failure = f"({status_words(result['status'].item())})" if _failed(result) else ""
     return f"{caption(result, skip)} {failure}".strip()
+
+
+def _failed(result: xr.Dataset) -> bool:
+    return result["status"].size == 1 and result["status"].item() in REMEDIES
 
 
 def _heading(result: xr.Dataset, lines: list[str], inches: float) -> str:
@@ -154,49 +150,3 @@ def _drop_repeated_labels(axes: dict[int, Axes], columns: int) -> None:
             ax.set_xlabel("")
         if place % columns and labels[place - 1][1] == labels[place][1]:
             ax.set_ylabel("")
-
-
-def _explain(figure: FigureBase, axes: list[Axes], keys: list[Key]) -> None:
-    scales = [(*key.scale, ax) for key, ax in zip(keys, axes, strict=True) if key.scale]
-    for label in dict.fromkeys(label for label, _, _ in scales):
-        _, images, homes = zip(*(scale for scale in scales if scale[0] == label), strict=True)
-        _share_colour_bar(figure, label, images, homes)
-    entries = {label: handle for key in keys for label, handle in key.entries.items()}
-    if entries:
-        labels = sorted(entries, key=lambda label: label.startswith("failed: "))
-        legend = _legend(figure, axes, [entries[label] for label in labels], labels, bool(scales))
-        # Set afterwards, because a legend may drop a label that starts with an underscore.
-        for text, label in zip(legend.get_texts(), labels, strict=True):
-            text.set_text(plain(label, 32))
-
-
-def _share_colour_bar(
-    figure: FigureBase, label: str, images: Sequence[ScalarMappable], homes: Sequence[Axes]
-) -> None:
-    limits = np.array([image.get_clim() for image in images], float)
-    limits = limits[limits.any(axis=1)]
-    low, high = (limits.min(), limits.max()) if limits.size else (0, 1)
-    for image in images:
-        image.set_clim(low, high)
-    bar = figure.colorbar(images[0], ax=homes[0] if len(homes) == 1 else list(homes), pad=0.03)
-    bar.set_label(plain(label, 36))
-    bar.ax.tick_params(labelsize=8)
-
-
-def _legend(
-    figure: FigureBase, axes: list[Axes], handles: list[Artist], labels: list[str], barred: bool
-) -> Legend:
-    """A legend that covers no data: beside one panel, or below several or a colour bar."""
-    entries = handles, ["entry"] * len(handles)
-    style = {"frameon": False, "fontsize": 9, "handleheight": 1.1}
-    if len(axes) == 1 and not barred:
-        return axes[0].legend(
-            *entries, loc="upper left", bbox_to_anchor=(1.02, 1), borderaxespad=0, **style
-        )
-    entry_inches = 0.7 + min(max(map(len, labels)), 32) / 15
-    if len(axes) > 1:
-        columns = max(int(figure.bbox.width / figure.dpi / entry_inches), 1)
-        return figure.legend(*entries, loc="outside lower center", ncols=columns, **style)
-    columns = max(int(axes[0].bbox.width / figure.dpi / entry_inches), 1)
-    below = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderaxespad": 3.6}
-    return axes[0].legend(*entries, ncols=columns, **below, **style)

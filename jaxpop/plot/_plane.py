@@ -98,7 +98,7 @@ class Cells(NamedTuple):
         patch.set_rasterized(len(i) > _MANY)
         self.ax.add_artist(patch)
         # The outline shows a zone that is thinner than its hatch, such as a cosymmetric line.
-        draw_outline(self.ax, x, y, mask, color=zone.ink, linewidth=0.4)
+        draw_outline(self.ax, x, y, mask, color=zone.ink, linewidth=0.5)
 
 
 class Points(NamedTuple):
@@ -121,7 +121,7 @@ class Points(NamedTuple):
         """Give each member the zone at its `index`, or none where that is NaN."""
         for number, zone in enumerate(zones):
             chosen = index.values == number
-            rim = {"edgecolors": INK, "linewidths": 0.4 if zone.hatch else 0}
+            rim = {"edgecolors": INK, "linewidths": 0.6 if zone.hatch else 0}
             look = {"color": zone.colour, "marker": zone.marker, **rim, **self._style}
             self.ax.scatter(self.x[chosen], self.y[chosen], **look)
         return {zone.label: dot(zone) for zone in zones}
@@ -149,5 +149,5 @@ def failures(status: xr.DataArray) -> tuple[xr.DataArray, list[Zone]]:
 
 
 def dot(zone: Zone) -> Line2D:
-    rim = {"markeredgecolor": INK, "markeredgewidth": 0.4 if zone.hatch else 0}
+    rim = {"markeredgecolor": INK, "markeredgewidth": 0.6 if zone.hatch else 0}
     return Line2D([], [], linestyle="", marker=zone.marker, color=zone.colour, **rim)

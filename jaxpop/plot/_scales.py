@@ -6,8 +6,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
+from matplotlib.lines import Line2D
 
-from jaxpop.plot._colours import DENSITY_SCALE, SIGNED_SCALE
+from jaxpop.plot._colours import DENSITY_SCALE, GUIDE, SIGNED_SCALE
 from jaxpop.plot._members import Ruler
 from jaxpop.plot._text import plain
 
@@ -41,6 +42,14 @@ def _unevenness(values: np.ndarray) -> float:
     return float(np.abs(values - even).max() / (values[-1] - values[0]))
 
 
+def draw_zero(ax: Axes) -> None:
+    """A line at zero, and limits that hold it."""
+    across = ax.get_yaxis_transform()
+    ax.add_artist(Line2D([0, 1], [0, 0], transform=across, color=GUIDE, linewidth=0.8, zorder=1))
+    ax.update_datalim([(0, 0)], updatex=False)
+    ax.autoscale(axis="y")
+
+
 def cell_edges(ax: Axes, side: Side, centres: np.ndarray) -> np.ndarray:
     """The edges of cells about ascending `centres`, halfway between them as the axis shows it."""
     scale = (ax.xaxis if side == "x" else ax.yaxis).get_transform()
@@ -70,7 +79,7 @@ def draw_cells(
     linear = ax.get_xscale() == ax.get_yscale() == "linear"
     if linear and max(_unevenness(x_edges), _unevenness(y_edges)) < 1e-6:
         extent = (x_edges[0], x_edges[-1], y_edges[0], y_edges[-1])
-        style |= {"origin": "lower", "aspect": "auto", "interpolation": "nearest"}
+        style |= {"origin": "lower", "aspect": "auto", "interpolation": "none"}
         return ax.imshow(values.T, extent=extent, interpolation_stage="data", **style)
     return ax.pcolormesh(x_edges, y_edges, values.T, rasterized=True, **style)
 

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from jaxpop._errors import InputError, located
 from jaxpop.plot._colours import INK, RESOURCE, species_colour
+from jaxpop.plot._keys import Key
 from jaxpop.plot._members import (
     allow_dims,
     allow_space,
@@ -19,8 +20,8 @@ from jaxpop.plot._members import (
     space_dims,
     sweep_dims,
 )
-from jaxpop.plot._panels import Key, Size, multiples, on_axes
-from jaxpop.plot._scales import cell_edges, draw_cells, draw_outline, label_axis, colour_scale
+from jaxpop.plot._panels import Size, multiples, on_axes
+from jaxpop.plot._scales import cell_edges, colour_scale, draw_cells, draw_outline, label_axis
 from jaxpop.plot._text import plain
 
 ON_A_LINE = "Use `density_map` or `averaged_profile`, or select a transect with `result.isel(y=0)`."
@@ -66,6 +67,7 @@ def averaged_profile(
 def state_figure(result: xr.Dataset) -> tuple[str, Figure]:
     """The densities of a few members, at a few times if the result has them."""
     over = ["time", *sweep_dims(result)]
+    result = while_known(result) if "time" in result.dims else result
     if len(space_dims(result)) == 1:
         return "profiles", multiples(result, draw_profiles, over, most=9 if over[1:] else 6)
     size = map_size(result)
@@ -77,14 +79,14 @@ def state_figure(result: xr.Dataset) -> tuple[str, Figure]:
 def _one_state(result: xr.Dataset) -> xr.Dataset:
     result = checked(result, "density")
     allow_dims(result, sweep_dims(result), 0)
-    return result.isel(time=last_reached(result)) if "time" in result["density"].dims else result
+    return while_known(result).isel(time=-1) if "time" in result["density"].dims else result
 
 
-def last_reached(result: xr.Dataset) -> int:
-    """The place of the last time at which any density is known."""
+def while_known(result: xr.Dataset) -> xr.Dataset:
+    """A trajectory up to the last time at which any density is known."""
     density = result["density"]
     reached = density.notnull().any([dim for dim in density.dims if dim != "time"])
-    return int(np.flatnonzero(reached.values).max(initial=0))
+    return result.isel(time=slice(np.flatnonzero(reached.values).max(initial=0) + 1))
 
 
 def draw_species_lines(
@@ -93,6 +95,7 @@ def draw_species_lines(
     """A line a species along `dim`."""
     ax.set(xlabel=dim, ylabel=plain(label, 36))
     ax.margins(x=0)
+    ax.locator_params(steps=[1, 2, 5, 10])
     ax.update_datalim([(end, 0) for end in values[dim].values[[0, -1]]])
     return {
         name: ax.plot(values[dim].values, numbers(line, dim), color=species_colour(number))[0]
@@ -131,8 +134,10 @@ def _draw_comparison(ax: Axes, plane: xr.Dataset, line: xr.Dataset) -> Key:
     (dim,) = space_dims(line)
     for name, density in along(line["density"], "species"):
         names += [] if name in names else [name]
-        look = {"color": species_colour(names.index(name)), "linestyle": "--"}
-        (entries[f"{name}, 1-D model"],) = ax.plot(line[dim].values, numbers(density, dim), **look)
+        colour = species_colour(names.index(name))
+        (entries[f"{name}, 1-D model"],) = ax.plot(
+            line[dim].values, numbers(density, dim), "--", color=colour
+        )
     return Key(entries)
 
 
@@ -156,7 +161,7 @@ def map_size(result: xr.Dataset) -> Size:
     width, height = (np.ptp(result[dim].values) or 1 for dim in ("x", "y"))
     ratio = float(np.clip(height / width, 0.3, 1.6))
     across = 4 / max(ratio, 1)
-    return across + 1.6, across * ratio + 1
+    return across + 1.6, across * ratio + 0.8
 
 
 def draw_density_map(ax: Axes, result: xr.Dataset) -> Key:
@@ -175,6 +180,9 @@ def draw_field(
     inside = np.isfinite(numbers(result["resource"], "x", "y") if "resource" in result else values)
     if not inside.all():
         draw_outline(ax, *edges, inside, color=INK, linewidth=0.7)
+    elif "cell_size" in result and result["cell_size"].min() < result["cell_size"].max() / 2:
+        # A rectangle has nodes on its edges, where the cells are halves.
+        ax.set(xlim=result["x"].values[[0, -1]], ylim=result["y"].values[[0, -1]])
     ax.set(xlabel="x", ylabel="y", aspect="equal")
     ax.ticklabel_format(useOffset=False, scilimits=(-4, 8))
     ax.locator_params(nbins=3 if np.abs(edges[0]).max() > 1e4 else 5, steps=[1, 2, 5, 10])

@@ -1,5 +1,6 @@
 """Figures of steady states: spectra, sensitivities and thresholds."""
 
+import math
 from functools import partial
 
 import numpy as np
@@ -7,12 +8,16 @@ import xarray as xr
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import FixedLocator, NullLocator
 
+from jaxpop.analysis.status import Status
 from jaxpop.plot._colours import GUIDE, INK
+from jaxpop.plot._keys import Key
 from jaxpop.plot._members import allow_dims, along, checked, space_dims, sweep_dims
-from jaxpop.plot._panels import PANEL, Key, multiples, on_axes
+from jaxpop.plot._panels import PANEL, multiples, on_axes
+from jaxpop.plot._scales import draw_zero
 from jaxpop.plot._space import draw_field, draw_species_lines, map_size
-from jaxpop.plot._sweeps import Quantity, draw_quantity, draw_zero
+from jaxpop.plot._sweeps import Quantity, draw_quantity
 
 INVASION_EXPONENT = Quantity("invasion_exponent", "invasion exponent", signed=True)
 LEADING_EIGENVALUE = Quantity(
@@ -48,9 +53,7 @@ def threshold(result: xr.Dataset, *, ax: Axes | None = None, x: str | None = Non
 def threshold_quantity(result: xr.Dataset) -> Quantity:
     attrs = result["threshold"].attrs
     event = f"invasion by {attrs['invader']}" if attrs.get("invader") else "stability"
-    return Quantity(
-        "threshold", f"{attrs.get('parameter', 'parameter')} at the threshold of {event}"
-    )
+    return Quantity("threshold", f"critical {attrs.get('parameter', 'value')} for {event}")
 
 
 def rightmost(result: xr.Dataset) -> xr.Dataset:
@@ -70,12 +73,14 @@ def draw_spectrum(ax: Axes, result: xr.Dataset) -> Key:
     sizes = np.abs(real[np.isfinite(real)])
     # What is zero to rounding, as on a continuous family, is neither growth nor decay.
     zero = 1e-12 * sizes.max(initial=0)
+    if len(sizes) and result["status"] == Status.neutral:
+        zero = max(zero, sizes.min())
     kinds = {
         "decaying": (real < -zero, "o", "#0072b2"),
         "zero real part": (np.abs(real) <= zero, "D", INK),
         "growing": (real > zero, "^", "#d55e00"),
     }
-    _spread_decades(ax, sizes[sizes > zero])
+    _spread_decades(ax, real[np.abs(real) > zero])
     entries: dict[str, Artist] = {}
     for label, (chosen, marker, colour) in kinds.items():
         if chosen.any():
@@ -89,12 +94,19 @@ def draw_spectrum(ax: Axes, result: xr.Dataset) -> Key:
     return Key(entries)
 
 
-def _spread_decades(ax: Axes, sizes: np.ndarray) -> None:
+def _spread_decades(ax: Axes, real: np.ndarray) -> None:
     """Keep the fast modes of diffusion from crowding the slow ones that decide stability."""
-    if len(sizes) and sizes.max() > 100 * sizes.min():
-        linear = 10 ** np.floor(np.log10(max(sizes.min(), 1e-8 * sizes.max())))
-        ax.set_xscale("symlog", linthresh=linear, linscale=1.5)
-        ax.xaxis.get_major_locator().set_params(numticks=5)
+    powers = np.log10(np.abs(real))
+    if len(real) == 0 or np.ptp(powers) < 2:
+        return
+    lowest = math.floor(powers.min())
+    sides = {sign: powers[sign * real > 0].max(initial=-np.inf) for sign in (-1, 1)}
+    stride = math.ceil(sum(max(top - lowest + 1, 0) for top in sides.values()) / 4)
+    # The linear part is as wide as the gap between two ticks, so their labels never touch.
+    ax.set_xscale("symlog", linthresh=10.0**lowest, linscale=stride)
+    decades = 10.0 ** np.arange(lowest, powers.max() + stride, stride)
+    ax.xaxis.set_major_locator(FixedLocator([*-decades[::-1], 0, *decades]))
+    ax.xaxis.set_minor_locator(NullLocator())
 
 
 def _draw_sensitivity(ax: Axes, result: xr.Dataset) -> Key:

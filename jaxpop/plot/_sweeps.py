@@ -11,10 +11,11 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from jaxpop.plot._colours import GUIDE, INK, species_colour
+from jaxpop.plot._keys import Key
 from jaxpop.plot._members import allow_dims, along, is_cloud, numbers, parameters, sweep_dims
-from jaxpop.plot._panels import Key, multiples
+from jaxpop.plot._panels import PANEL, multiples
 from jaxpop.plot._plane import beyond_plane, dot, failures, lay_out, named_ruler, plane_rulers
-from jaxpop.plot._scales import label_axis, colour_scale
+from jaxpop.plot._scales import colour_scale, draw_zero, label_axis
 from jaxpop.plot._text import plain
 
 _FEW = 30
@@ -51,7 +52,8 @@ def quantity_figure(result: xr.Dataset, quantity: Quantity) -> Figure:
     mapped = len(dims) > 1 or any(is_cloud(result, dim) for dim in dims)
     each = quantity.each if mapped or quantity.each == "parameter" else None
     draw = partial(draw_quantity, quantity=quantity)
-    return multiples(result, draw, beyond_plane(result), each=each, most=12)
+    size = PANEL if dims else (3.4, 3.4)
+    return multiples(result, draw, beyond_plane(result), each=each, most=12, size=size)
 
 
 def _named(label: str, name: str) -> str:
@@ -77,11 +79,14 @@ def _draw_member(ax: Axes, result: xr.Dataset, quantity: Quantity) -> Key:
         (line,) = ax.plot([row, row], [low, high], color=INK, marker="_", linewidth=1)
         entries = {quantity.band[0]: line} if quantity.band else {}
     for row, (_, value) in enumerate(series):
+        if not np.isfinite(value).all():
+            continue
         ax.plot(row, numbers(value), "o", color=species_colour(row))
         ax.annotate(
-            f"{float(value):.5g}", (row, numbers(value).item()), (7, -3), textcoords="offset points"
+            f"{value.item():.5g}", (row, numbers(value).item()), (7, -3), textcoords="offset points"
         )
-    ax.set_xticks(range(len(series)), [plain(name) for name, _ in series])
+    names = {row: plain(name) for row, (name, _) in enumerate(series) if name}
+    ax.set_xticks(list(names), list(names.values()))
     ax.set(xlim=(-0.6, len(series) - 0.4), ylabel=plain(quantity.label, 36))
     ax.margins(y=0.12)
     if quantity.signed:
@@ -121,10 +126,6 @@ def draw_curve(ax: Axes, x: np.ndarray, y: np.ndarray, colour: str, joined: bool
     look = {"marker": "o", "markevery": marked, "markersize": 3} if marked.any() else {}
     (line,) = ax.plot(x, y, color=colour, linestyle="-" if joined else "", **look)
     return line
-
-
-def draw_zero(ax: Axes) -> None:
-    ax.axhline(0, color=GUIDE, linewidth=0.8, zorder=1)
 
 
 def _mark_failures(ax: Axes, places: np.ndarray, status: xr.DataArray) -> dict[str, Artist]:

@@ -13,8 +13,9 @@ from jaxpop._errors import InputError
 from jaxpop.analysis.status import Status
 from jaxpop.ensemble.tally import classify
 from jaxpop.plot._colours import START_DECIDES, Zone, failure_zone, survivors_zone
+from jaxpop.plot._keys import Key
 from jaxpop.plot._members import allow_dims, along, checked, leading, numbers, sweep_dims
-from jaxpop.plot._panels import PANEL, STRIP, Key, Size, multiples, on_axes
+from jaxpop.plot._panels import PANEL, STRIP, Size, multiples, on_axes
 from jaxpop.plot._plane import beyond_plane, failures, lay_out, plane_rulers
 from jaxpop.plot._scales import cell_edges, label_axis
 from jaxpop.plot._text import plain
@@ -49,10 +50,8 @@ def shares_figure(result: xr.Dataset) -> Figure:
 
 
 def _map_size(result: xr.Dataset) -> Size:
-    flat = len(sweep_dims(result)) < 2 and len(plane_rulers(result)) < 2
-    if flat:
-        return STRIP[0], max(STRIP[1], 0.7 + 0.23 * len(_zones(result)[1]))
-    return PANEL if beyond_plane(result) else (6.2, 4.2)
+    dims = sweep_dims(result)
+    return STRIP if len(dims) < 2 and len(plane_rulers(result)) < 2 else PANEL
 
 
 def _draw_zones(ax: Axes, result: xr.Dataset, x: str | None = None, y: str | None = None) -> Key:
@@ -136,8 +135,8 @@ def _draw_shares(ax: Axes, result: xr.Dataset, zones: list[tuple[str, Zone]]) ->
 
 def _draw_share_bars(ax: Axes, shares: dict[Zone, xr.DataArray]) -> Key:
     for row, (zone, share) in enumerate(shares.items()):
-        bars = ax.barh(row, float(share), 0.6, **zone.fill)
-        ax.bar_label(bars, [f"{float(share):.1%}"], padding=3)
+        bars = ax.barh(row, share.item(), 0.6, **zone.fill)
+        ax.bar_label(bars, [f"{share.item():.1%}"], padding=3)
     ax.set_yticks(range(len(shares)), [plain(zone.label, 24) for zone in shares])
     ax.set(xlim=(0, 1.2), xticks=np.linspace(0, 1, 5), xlabel="share of starts")
     ax.set_ylim(len(shares) - 0.3, -0.7)
