@@ -16,7 +16,7 @@ def _split(values: Array) -> tuple[Array, Array]:
 
 
 def _placed(values: Array, start: int, count: int, gap: int = 0) -> Array:
-    """`values` from node `start` on and `gap` apart, among `count` nodes that are otherwise zero."""
+    """`count` nodes: `values` from `start` on and `gap` apart, and zeros elsewhere."""
     span = values.shape[-1] * (gap + 1) - gap
     padding = [(0, 0, 0)] * (values.ndim - 1) + [(start, count - start - span, gap)]
     return jax.lax.pad(values, jnp.zeros((), values.dtype), padding)

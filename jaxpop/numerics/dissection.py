@@ -3,97 +3,114 @@
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxpop.model.stencil import Field, Stencil
 from jaxpop.numerics.fronts import Level, plan
-from jaxpop.numerics.pivot import Sizes, inverse_triangles, rounding
+from jaxpop.numerics.grid import Indices, links
+from jaxpop.numerics.indexing import add_at, take
+from jaxpop.numerics.pivot import (
+    Sizes,
+    inverse_triangles,
+    large_inverse_triangles,
+    product,
+    rounding,
+)
 
 Matrices = Float[Array, "patches rows columns"]
+Vectors = Float[Array, "patches rows"]
 
-_IN_BOUNDS = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+_LARGE_PIVOT = 100
+
+
+def _unknowns(nodes: Indices, m: int) -> Array:
+    """Each row of nodes as the numbers of its unknowns, which are counted node by node."""
+    return (m * jnp.asarray(nodes)[..., None] + np.arange(m, dtype=np.int32)).reshape(
+        len(nodes), -1
+    )
 
 
 def _entries(matrix: Stencil) -> Matrices:
     m = matrix.shape[0]
-    stacked = jnp.stack([matrix.centre, *matrix.lower, *matrix.upper]).reshape(5, m, m, -1)
-    return jnp.moveaxis(stacked, -1, 1).reshape(-1, m, m)
+    blocks = jnp.concatenate([matrix.centre.reshape(m, m, 1, -1), links(matrix)], axis=2)
+    return jnp.moveaxis(blocks.reshape(m, m, -1), -1, 0)
 
 
-def _assemble(pieces: Matrices, level: Level, rows, columns, m: int) -> Matrices:
+def _assemble(pieces: Matrices, level: Level, m: int) -> Matrices:
+    """The fronts of a level, each the sum of its pieces."""
     patches, size = len(level.inner), m * (level.inner.shape[1] + level.rim.shape[1])
-    rows, columns = (
-        (jnp.asarray(p)[..., None] * m + jnp.arange(m, dtype="int32")).reshape(len(p), -1)
-        for p in (rows, columns)
-    )
-    index = (jnp.asarray(level.patch)[:, None, None] * size + rows[:, :, None]) * size + columns[
-        :, None
-    ]
-    flat = jnp.zeros(patches * size**2, pieces.dtype).at[index].add(pieces, **_IN_BOUNDS)
-    return flat.reshape(patches, size, size)
+    # A piece is a square on all its nodes, or one block with a node for its rows and another
+    # for its columns.
+    place = _unknowns(level.place, m)
+    rows, columns = place[:, : pieces.shape[1], None], place[:, None, -pieces.shape[2] :]
+    patch = jnp.asarray(level.patch, "int32" if patches * size**2 < 2**31 else "int64")
+    index = (patch[:, None, None] * size + rows) * size + columns
+    fronts = add_at(jnp.zeros(patches * size**2, pieces.dtype), index, pieces)
+    return fronts.reshape(patches, size, size)
 
 
 def _triangles(a: Matrices, tiny: Sizes) -> tuple[Matrices, Matrices]:
-    if len(a) > a.shape[1]:
-        return tuple(
-            jnp.moveaxis(t, -1, 0) for t in inverse_triangles(jnp.moveaxis(a, 0, -1), tiny)
-        )
-    return jax.vmap(inverse_triangles, (0, None))(a, tiny)
+    patches, size, _ = a.shape
+    if patches > size:  # the longest axis goes last, where it is vectorised
+        lower, upper = inverse_triangles(jnp.moveaxis(a, 0, -1), tiny)
+        return jnp.moveaxis(lower, -1, 0), jnp.moveaxis(upper, -1, 0)
+    invert = large_inverse_triangles if size > _LARGE_PIVOT else inverse_triangles
+    return jax.vmap(invert, (0, None))(a, tiny)
 
 
-class _Fronts(eqx.Module):
+def _apply(matrices: Matrices, vectors: Vectors) -> Vectors:
+    return product(matrices, vectors[..., None])[..., 0]
+
+
+class _Factors(eqx.Module):
+    """Of each front of a level: its inverse triangles, and its rim's share of U and of L."""
+
     lower_inverse: Matrices
     upper_inverse: Matrices
-    below: Matrices
-    beside: Matrices
+    rows: Matrices
+    columns: Matrices
+
+
+def _eliminate(fronts: Matrices, padding: Array, tiny: Sizes) -> tuple[_Factors, Matrices]:
+    """The factors of the inner unknowns, and the matrices that they leave on the rims."""
+    inner, rim = slice(padding.shape[1]), slice(padding.shape[1], None)
+    unused = padding[:, None] & jnp.eye(padding.shape[1], dtype=bool)
+    lower, upper = _triangles(jnp.where(unused, 1, fronts[:, inner, inner]), tiny)
+    rows, columns = product(lower, fronts[:, inner, rim]), product(fronts[:, rim, inner], upper)
+    return _Factors(lower, upper, rows, columns), fronts[:, rim, rim] - product(columns, rows)
 
 
 class Dissection(eqx.Module):
-    fronts: list[_Fronts]
+    """A rectangle of n nodes, factored with about n^1.5 operations and n log n numbers."""
+
+    factors: list[_Factors]
     periodic: tuple[bool, ...] = eqx.field(static=True)
 
     def __init__(self, matrix: Stencil) -> None:
-        m, tiny = matrix.shape[0], rounding(matrix)
-        self.periodic, self.fronts = matrix.periodic, []
-        pieces = _entries(matrix)
+        m, tiny, pieces = matrix.shape[0], rounding(matrix), _entries(matrix)
+        self.periodic, self.factors = matrix.periodic, []
         for level in plan(matrix.shape[1:], matrix.periodic):
-            place = (
-                (level.place, level.place)
-                if self.fronts
-                else (level.place[:, :1], level.place[:, 1:])
-            )
-            front = _assemble(pieces, level, *place, m)
-            s = m * level.inner.shape[1]
             padding = jnp.repeat(level.inner == matrix.centre[0, 0].size, m, axis=1)
-            inner = jnp.where(padding[:, None] & jnp.eye(s, dtype=bool), 1, front[:, :s, :s])
-            lower, upper = _triangles(inner, tiny)
-            below, beside = front[:, s:, :s] @ upper, lower @ front[:, :s, s:]
-            pieces = front[:, s:, s:] - below @ beside
-            self.fronts.append(_Fronts(lower, upper, below, beside))
+            factors, pieces = _eliminate(_assemble(pieces, level, m), padding, tiny)
+            self.factors.append(factors)
 
     @property
     def positive_pivots(self) -> Bool[Array, ""]:
-        return jnp.array(
-            [(jnp.diagonal(f.upper_inverse, 0, 1, 2) > 0).all() for f in self.fronts]
-        ).all()
+        diagonals = (jnp.diagonal(factors.upper_inverse, 0, 1, 2) for factors in self.factors)
+        return jnp.stack([(diagonal > 0).all() for diagonal in diagonals]).all()
 
     def solve(self, rhs: Field) -> Field:
         m = len(rhs)
-        levels = list(zip(plan(rhs.shape[1:], self.periodic), self.fronts, strict=True))
-        x = jnp.pad(rhs.reshape(m, -1).T, ((0, 1), (0, 0)))
-
-        def at(nodes):
-            return x.at[nodes].get(**_IN_BOUNDS).reshape(len(nodes), -1)
-
-        partial = []
-        for level, front in levels:
-            y = jnp.matvec(front.lower_inverse, at(level.inner))
-            partial.append(y)
-            x = x.at[level.rim].add(
-                -jnp.matvec(front.below, y).reshape(*level.rim.shape, m), **_IN_BOUNDS
-            )
-        x = jnp.zeros_like(x)
-        for (level, front), y in zip(reversed(levels), reversed(partial), strict=True):
-            y = jnp.matvec(front.upper_inverse, y - jnp.matvec(front.beside, at(level.rim)))
-            x = x.at[level.inner].add(y.reshape(*level.inner.shape, m), **_IN_BOUNDS)
-        return x[:-1].T.reshape(rhs.shape)
+        b = jnp.pad(rhs.reshape(m, -1).T.ravel(), (0, m))
+        waiting = []
+        for level, factors in zip(plan(rhs.shape[1:], self.periodic), self.factors, strict=True):
+            inner, rim = _unknowns(level.inner, m), _unknowns(level.rim, m)
+            y = _apply(factors.lower_inverse, take(b, inner))
+            b = add_at(b, rim, -_apply(factors.columns, y))
+            waiting.append((factors, inner, rim, y))
+        x = jnp.zeros_like(b)
+        for factors, inner, rim, y in reversed(waiting):
+            y -= _apply(factors.rows, take(x, rim))
+            x = add_at(x, inner, _apply(factors.upper_inverse, y))
+        return x[:-m].reshape(-1, m).T.reshape(rhs.shape)

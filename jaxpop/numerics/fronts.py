@@ -12,12 +12,14 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-Indices = Int[np.ndarray, "..."]
+from jaxpop.numerics.grid import SIDES, Indices, neighbour_table
+
 Points = Float[np.ndarray, "2 points"]
 
 # A level costs compile time, so it is left out if the next then takes less work than this.
 _LITTLE_WORK = 1e6
-_DIV = 3
+# With fewer, too many diamonds are cut by the edge and yet padded to full size.
+_DIAMONDS_ACROSS = 6
 
 
 class Level(NamedTuple):
@@ -37,22 +39,15 @@ class Level(NamedTuple):
 
 
 def _entries(shape: tuple[int, ...], periodic: tuple[bool, ...]) -> tuple[Indices, Points]:
-    """The row and column node of each block of a stencil, and the middle of its link."""
-    size = np.array(shape)[:, None]
-    here = np.indices(shape).reshape(2, -1)
-    steps = np.eye(2, dtype=int)[:, :, None]
-    # A diagonal block goes with one of its node's links, so that it widens no front.
-    along = steps[np.argmax(shape)]
-    middles = [here + along * np.where(here + 1 < size, 0.5, -0.5)]
-    rows = np.arange(here.shape[1])
-    nodes = [np.stack([rows, rows], axis=1)]
-    for step in (*-steps, *steps):
-        there = here + step
-        exists = ((there % size == there) | np.array(periodic)[:, None]).all(axis=0)
-        columns = np.where(exists, np.ravel_multi_index(tuple(there), shape, "wrap"), rows)
-        nodes.append(np.stack([rows, columns], axis=1))
-        middles.append(np.where(exists, (here + step / 2) % size, middles[0]))
-    return np.concatenate(nodes), np.concatenate(middles, axis=1)
+    """The row and column node of the centre blocks and then of the links, and where each lies."""
+    beside, linked = neighbour_table(shape, periodic)
+    node, size = np.arange(beside.shape[1]), np.array(shape)[:, None, None]
+    middles = (np.indices(shape).reshape(2, 1, -1) + SIDES.T[:, :, None] / 2) % size
+    # Centre blocks and missing links lie with a real link of their node, so they widen no front.
+    home = middles[:, linked.argmax(axis=0), node][:, None]
+    columns = np.append(node, np.where(linked, beside, node))
+    points = np.concatenate([home, np.where(linked, middles, home)], axis=1)
+    return np.stack([np.tile(node, 5), columns], axis=1), points.reshape(2, -1)
 
 
 def _partitions(points: Points, shape: tuple[int, ...]) -> Iterator[Indices]:
@@ -65,9 +60,9 @@ def _partitions(points: Points, shape: tuple[int, ...]) -> Iterator[Indices]:
     width = 2
     while True:
         width *= 2
-        u, v = (x + y) // width, (x - y + 0) // width
+        u, v = (x + y) // width, (x - y) // width
         yield (u * (np.ptp(v) + 1) + v).astype(int)
-        if 2 * width * _DIV > min(shape):
+        if 2 * width * _DIAMONDS_ACROSS > min(shape):
             break
     size = np.array(shape)
     centres = width / 2 * np.stack([u + v + 1, u - v]) / size[:, None]

@@ -1,5 +1,6 @@
 """Direct solves with a `Stencil`, by the elimination that suits its grid."""
 
+import math
 from typing import Protocol
 
 import equinox as eqx
@@ -10,8 +11,13 @@ from jaxpop.model.stencil import Field, Stencil
 from jaxpop.numerics import path
 from jaxpop.numerics.cyclic_reduction import CyclicReduction
 from jaxpop.numerics.dissection import Dissection
+from jaxpop.numerics.red_black import RedBlack, reaches
 from jaxpop.numerics.ring import Ring
 from jaxpop.numerics.thomas import Thomas
+
+# In unknowns and in entries. Past these, dissection takes less time or less memory than a band.
+_WIDEST_BAND = 320
+_LARGEST_BAND = 50_000_000
 
 
 class Elimination(Protocol):
@@ -25,21 +31,29 @@ class Elimination(Protocol):
     def solve(self, rhs: Field) -> Field: ...
 
 
-@jax.jit
-def _eliminate(matrix: Stencil) -> Elimination:
-    if len(matrix.periodic) == 2:
-        return Dissection(matrix)
+def _eliminate_line(matrix: Stencil) -> Elimination:
     line = CyclicReduction if path.current() == "gpu" else Thomas
-    if not any(matrix.periodic):
+    if not matrix.periodic[0]:
         return line(matrix)
     if matrix.shape[1] > 1:
         return Ring(matrix, line)
     # The only node of a ring is its own neighbour on both sides.
-    return line(
-        Stencil(
-            matrix.centre + matrix.lower[0] + matrix.upper[0], *[(0 * matrix.centre,)] * 2, (False,)
-        )
-    )
+    centre, unlinked = matrix.centre + matrix.lower[0] + matrix.upper[0], (0 * matrix.centre,)
+    return line(Stencil(centre, unlinked, unlinked, (False,)))
+
+
+def _suits_a_band(matrix: Stencil) -> bool:
+    width = matrix.shape[0] * min(reaches(matrix.shape[1:], matrix.periodic))
+    return width <= _WIDEST_BAND and width * math.prod(matrix.shape) <= _LARGEST_BAND
+
+
+@jax.jit
+def _eliminate(matrix: Stencil) -> Elimination:
+    if len(matrix.periodic) == 1:
+        return _eliminate_line(matrix)
+    if path.current() == "cpu" and _suits_a_band(matrix):
+        return RedBlack(matrix)
+    return Dissection(matrix)
 
 
 @eqx.filter_jit

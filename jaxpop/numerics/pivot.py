@@ -4,6 +4,8 @@ They are kept as two inverse triangles. Their product, the inverse, would spread
 error of a nearly singular matrix in all directions rather than along its null vector.
 """
 
+import functools
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -12,8 +14,15 @@ from jaxtyping import Array, Bool, Float
 from jaxpop.model.stencil import Stencil
 from jaxpop.numerics import blocks
 from jaxpop.numerics.blocks import Block, Vector
+from jaxpop.numerics.indexing import cut, paste
 
 Sizes = Float[Array, " components"]
+Matrix = Float[Array, "size size"]
+
+_PANEL = 32
+
+# By default a GPU may round the factors of a float32 product to fewer digits.
+product = functools.partial(jnp.matmul, precision="highest")
 
 
 def rounding(matrix: Stencil) -> Sizes:
@@ -27,6 +36,12 @@ def _indices(a: Block) -> tuple[Array, Array]:
     return index[:, None], index[None]
 
 
+def _unpacked(both: Block) -> tuple[Block, Block]:
+    """A sweep leaves L⁻¹ below the diagonal, and -U⁻¹ on and above it."""
+    i, j = _indices(both)
+    return jnp.where(i > j, both, i == j), jnp.where(i <= j, -both, 0)
+
+
 def inverse_triangles(a: Block, tiny: Sizes, unroll: bool = False) -> tuple[Block, Block]:
     """L⁻¹ and U⁻¹, where a = L U and L has a unit diagonal. The rows cycle through the components.
 
@@ -35,15 +50,37 @@ def inverse_triangles(a: Block, tiny: Sizes, unroll: bool = False) -> tuple[Bloc
     i, j = _indices(a)
 
     def eliminate(k: Array, a: Block) -> Block:
-        row, column = (jax.lax.dynamic_slice_in_dim(a, k, 1, axis) for axis in (0, 1))
-        pivot = jax.lax.dynamic_slice_in_dim(row, k, 1, 1)
-        pivot = jnp.where(pivot == 0, -tiny[k % len(tiny)], pivot)
+        row, column = cut(a, k, 1), cut(a, k, 1, axis=1)
+        pivot = cut(row, k, 1, axis=1)
+        pivot = jnp.where(pivot == 0, -cut(tiny, k % len(tiny), 1), pivot)
         update = jnp.where(i == k, 1, column) / pivot * jnp.where(j == k, 1, row)
         swept = jnp.where((i == k) | (j == k), 0, a) - update
         return jnp.where((i <= k) & (j < k), a, swept)
 
-    both = jax.lax.fori_loop(0, len(a), eliminate, a, unroll=unroll)
-    return jnp.where(i > j, both, i == j), jnp.where(i <= j, -both, 0)
+    return _unpacked(jax.lax.fori_loop(0, len(a), eliminate, a, unroll=unroll))
+
+
+def large_inverse_triangles(a: Matrix, tiny: Sizes) -> tuple[Matrix, Matrix]:
+    """The same, a panel of rows at a time, so that matrix products do most of the work."""
+    size, step = len(a), len(tiny) * -(-_PANEL // len(tiny))
+    a = jax.scipy.linalg.block_diag(a, jnp.eye(-size % step, dtype=a.dtype))
+    i, j = (index // step for index in _indices(a))
+    identity = jnp.eye(step, dtype=a.dtype)
+
+    def eliminate(k: Array, a: Matrix) -> Matrix:
+        start = k * step
+        row, column = cut(a, start, step), cut(a, start, step, axis=1)
+        lower, upper = inverse_triangles(cut(row, start, step, axis=1), tiny)
+        row = product(lower, paste(row, identity, start, axis=1))
+        column = product(paste(column, identity, start), upper)
+        swept = jnp.where((i == k) | (j == k), 0, a) - product(column, row)
+        # Rows up to the panel's own are finished, as far as its last column.
+        finished = paste(a, paste(-column, jnp.tril(lower, -1) - upper, start), start, axis=1)
+        finished = paste(finished, jnp.where(j < k, row, cut(finished, start, step)), start)
+        return jnp.where((i <= k) & (j <= k), finished, swept)
+
+    both = jax.lax.fori_loop(0, len(a) // step, eliminate, a)
+    return _unpacked(both[:size, :size])
 
 
 class Pivots(eqx.Module):
