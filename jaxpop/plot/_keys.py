@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure, SubFigure
 from matplotlib.legend import Legend
+from matplotlib.ticker import MaxNLocator
 
 from jaxpop.plot._text import plain
 
@@ -48,12 +49,16 @@ def _share_colour_bar(
 ) -> None:
     # Neither a blow-up nor a panel without values may set the scale for the others.
     limits = np.array([image.get_clim() for image in images], float)
-    limits = limits[limits.any(axis=1) & (all(failed) | ~np.array(failed))]
-    low, high = (limits.min(), limits.max()) if limits.size else (0, 1)
+    counted = limits[limits.any(axis=1) & (all(failed) | ~np.array(failed))]
+    low, high = (counted.min(), counted.max()) if counted.size else (0, 1)
     for image in images:
         image.set_clim(low, high)
-    bar = figure.colorbar(images[0], ax=homes[0] if len(homes) == 1 else list(homes), pad=0.03)
+    home = homes[0] if len(homes) == 1 else list(homes)
+    extend = "max" if limits.max() > high else "neither"
+    bar = figure.colorbar(images[0], ax=home, pad=0.03, extend=extend)
     bar.set_label(plain(label, 36))
+    if bar.ax.get_yscale() == "linear":
+        bar.locator = MaxNLocator(5, steps=[1, 2, 5, 10])
     bar.ax.tick_params(labelsize=8)
 
 
@@ -81,12 +86,16 @@ def _legend(
 
 
 def make_room(figure: Figure) -> None:
-    """Enlarge a figure of our own by its legend, so that long names do not squeeze the panels."""
-    size = figure.get_size_inches()
-    beside = figure.axes[0].get_legend() if len(figure.axes) == 1 else None
-    for legend in filter(None, [figure.axes[0].get_legend(), *figure.legends]):
-        width, height = legend.get_window_extent().size / figure.dpi
-        size = (
-            (size[0] + width, max(size[1], height + 0.7)) if beside else (size[0], size[1] + height)
-        )
-    figure.set_size_inches(*size)
+    """Enlarge our own figure by its legend and title, so that words do not squeeze the data."""
+    first = figure.axes[0]
+    width, height = figure.get_size_inches()
+    for legend in filter(None, [first.get_legend(), *figure.legends]):
+        wide, tall = np.divide(legend.get_window_extent().size, figure.dpi)
+        if len(figure.axes) == 1:
+            width, height = width + wide, max(height, tall + 0.7)
+        else:
+            height += tall
+    heading = figure.get_suptitle() or first.get_title()
+    if first.get_aspect() != "auto":  # only maps need it, and it doubles the cost of the layout
+        figure.set_layout_engine("compressed")
+    figure.set_size_inches(width, height + 0.18 * len(heading.splitlines()))

@@ -39,7 +39,7 @@ def on_axes(ax: Axes | None, result: xr.Dataset, draw: Drawing, size: Size = PAN
         return ax
     import matplotlib.pyplot as plt
 
-    figure, new = plt.subplots(figsize=size, layout="compressed")
+    figure, new = plt.subplots(figsize=size, layout="constrained")
     try:
         on_axes(new, result, draw)
     except Exception:
@@ -66,7 +66,7 @@ def multiples(
     panels, (rows, columns) = _arranged(shown, over, each if blocks > 1 else None)
     shrink = 1 if len(panels) == 1 else 0.76 if columns <= 2 else 0.6
     width, height = size[0] * shrink * columns, max(size[1] * shrink, 1.4) * rows
-    figure = Figure(figsize=(width, height + 0.3 * (shrink < 1)), layout="compressed")
+    figure = Figure(figsize=(width, height + 0.15 * (shrink < 1)), layout="constrained")
     axes = {place: figure.add_subplot(rows, columns, place + 1) for place in panels}
     keys = [draw(axes[place], panel) for place, panel in panels.items()]
     heading = _heading(shown, [_remarks(shown), *hidden, *notes], width)
@@ -95,7 +95,7 @@ def _thinned(result: xr.Dataset, over: Sequence[str], most: int) -> tuple[xr.Dat
     sizes = [result.sizes[dim] for dim in over]
     counts = [most]
     if len(over) > 1:
-        across = min(sizes[0], 4, max(math.isqrt(most), most // sizes[1], 2))
+        across = min(sizes[0], 4, max(math.ceil(math.sqrt(most)), most // sizes[1]))
         counts = [across, min(most // across, 4), *[1] * (len(over) - 2)]
     picks, hidden = {}, []
     for dim, size, count in zip(over, sizes, counts, strict=False):

@@ -137,8 +137,20 @@ def lay_out(ax: Axes, rulers: list[Ruler]) -> Cells | Points:
     edges = [np.array([0.0, 1.0])] * 2
     for number, found in enumerate(rulers):
         edges[number] = cell_edges(ax, sides[number], np.sort(found.values))
+        _tick_few_cells(ax, sides[number], np.unique(found.values))
     ax.set(**{f"{side}ticks": [] for side in sides[len(rulers) :]})
     return Cells(ax, {r.dim: np.argsort(r.values) for r in rulers}, (edges[0], edges[1]))
+
+
+def _tick_few_cells(ax: Axes, side: Side, values: np.ndarray) -> None:
+    """Name each of a few cells by its value, unless the names would touch."""
+    axis = ax.xaxis if side == "x" else ax.yaxis
+    if (
+        axis.get_scale() == "linear"
+        and len(values) <= 5
+        and all(np.diff(values) > np.ptp(values) / 6)
+    ):
+        axis.set_ticks(values)
 
 
 def failures(status: xr.DataArray) -> tuple[xr.DataArray, list[Zone]]:

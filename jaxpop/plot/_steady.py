@@ -84,7 +84,7 @@ def draw_spectrum(ax: Axes, result: xr.Dataset) -> Key:
     entries: dict[str, Artist] = {}
     for label, (chosen, marker, colour) in kinds.items():
         if chosen.any():
-            look = {"color": colour, "markersize": 5, "markeredgecolor": "white", "mew": 0.3}
+            look = {"color": colour, "markersize": 5, "markeredgewidth": 0}
             (entries[label],) = ax.plot(real[chosen], imaginary[chosen], marker, **look)
     draw_zero(ax)
     ax.axvline(0, color=GUIDE, linewidth=0.8, zorder=1)
