@@ -1,5 +1,69 @@
-"""Who survives when species diffuse, migrate and compete on an uneven habitat."""
+"""Who survives when species diffuse, migrate and compete on an uneven habitat.
 
-from jaxpop._runtime import configure
+The names in `__all__`, and those in `jaxpop.plot.__all__`, are the public interface. Importing
+jaxpop turns on float64 in JAX and adds one option to `XLA_FLAGS`; see `docs/python.md`.
+"""
 
-configure()
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from jaxpop._runtime import configure as _configure
+from jaxpop._version import __version__ as __version__
+
+_configure()
+
+if TYPE_CHECKING:
+    from jaxpop import plot as plot
+    from jaxpop._errors import InputError as InputError
+    from jaxpop._errors import JaxpopWarning as JaxpopWarning
+    from jaxpop.analysis.outcome import alone as alone
+    from jaxpop.analysis.outcome import outcome as outcome
+    from jaxpop.analysis.spectrum import invasion_exponent as invasion_exponent
+    from jaxpop.analysis.spectrum import spectrum as spectrum
+    from jaxpop.analysis.status import Status as Status
+    from jaxpop.analysis.steady import steady_state as steady_state
+    from jaxpop.analysis.trajectory import simulate as simulate
+    from jaxpop.ensemble.sweep import Sweep as Sweep
+    from jaxpop.model.habitat import Habitat as Habitat
+    from jaxpop.model.model import Model as Model
+    from jaxpop.model.species import Species as Species
+    from jaxpop.numerics.rosenbrock import Rosenbrock as Rosenbrock
+    from jaxpop.study.landscape import read_density as read_density
+    from jaxpop.study.landscape import read_habitat as read_habitat
+    from jaxpop.study.loading import load as load
+    from jaxpop.study.study import Study as Study
+
+# Each name is imported on first use, so that `jaxpop --help` need not wait for JAX.
+_HOMES = {
+    "InputError": "_errors",
+    "JaxpopWarning": "_errors",
+    "Habitat": "model.habitat",
+    "Model": "model.model",
+    "Species": "model.species",
+    "Rosenbrock": "numerics.rosenbrock",
+    "Status": "analysis.status",
+    "alone": "analysis.outcome",
+    "outcome": "analysis.outcome",
+    "simulate": "analysis.trajectory",
+    "steady_state": "analysis.steady",
+    "spectrum": "analysis.spectrum",
+    "invasion_exponent": "analysis.spectrum",
+    "Sweep": "ensemble.sweep",
+    "Study": "study.study",
+    "load": "study.loading",
+    "read_density": "study.landscape",
+    "read_habitat": "study.landscape",
+}
+__all__ = [*_HOMES, "plot"]  # pyright: ignore[reportUnsupportedDunderAll]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "plot":
+        return importlib.import_module("jaxpop.plot")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'jaxpop' has no attribute '{name}'")
+    return getattr(importlib.import_module(f"jaxpop.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,5 +1,6 @@
 """The members of an outcome result, sorted into classes that have names in words."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -49,3 +50,11 @@ def classify(result: xr.Dataset) -> tuple[xr.DataArray, list[OutcomeClass]]:
     classes = sorted(found, key=lambda kind: (kind.failed, len(kind.survivors)))
     rank = np.array([classes.index(kind) for kind in found])
     return xr.DataArray(rank[index].reshape(status.shape), status.coords, status.dims), classes
+
+
+def outcome_shares(result: xr.Dataset, over: Sequence[str]) -> xr.DataArray:
+    """The share of the members along the dimensions `over` that end in each way."""
+    index, classes = classify(result)
+    shares = xr.concat([(index == k).mean(over) for k in range(len(classes))], "outcome")
+    shares = shares.assign_coords(outcome=[kind.label for kind in classes])
+    return shares.transpose(..., "outcome").assign_attrs(long_name="share of the starts")

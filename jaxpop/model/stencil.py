@@ -9,6 +9,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 Blocks = Float[Array, "m m *grid"]
 Field = Float[Array, "m *grid"]
+Fields = Float[Array, "..."]
+"""Any array whose last axes are the grid's."""
 
 
 def neighbours(values: Array, axis: int, offset: int, periodic: bool) -> Array:

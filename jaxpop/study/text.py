@@ -55,8 +55,9 @@ def read_bytes(path: Path, limit: int) -> bytes:
 
 def decode(data: bytes) -> str:
     """UTF-8, UTF-16, UTF-32, Windows-1251 or Windows-1252, with any line ends, as plain text."""
-    try:
-        text = data.decode(_encoding(data))
+    encoding = _encoding(data)
+    try:  # Another code page may use a byte that this one leaves out.
+        text = data.decode(encoding, "replace" if encoding.startswith("cp") else "strict")
     except UnicodeDecodeError:
         text = "\0"
     if "\0" in text:

@@ -1,0 +1,3 @@
+from jaxpop.cli import main
+
+main()

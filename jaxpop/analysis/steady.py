@@ -1,0 +1,99 @@
+"""Steady states: where the dynamics lead, or the nearest one."""
+
+from typing import Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from jaxpop._errors import InputError, suggestion
+from jaxpop.analysis import stability
+from jaxpop.analysis.implicit import as_steady
+from jaxpop.analysis.outcome import MAX_STEPS, is_steady, outcome
+from jaxpop.analysis.status import Status
+from jaxpop.model.base import AbstractModel, Initial
+from jaxpop.model.stencil import Field
+from jaxpop.numerics.newton import find_root
+
+
+class SteadyState(eqx.Module):
+    """A steady state of one member; NaN if none was found.
+
+    Attributes:
+        status: `settled`, `neutral` or `unstable`, against the species that were present at the
+            start; otherwise the `Status` that says why there is no state.
+        density: by species and place.
+        mean_density: by species.
+    """
+
+    status: Int[Array, ""]
+    density: Field
+    mean_density: Float[Array, " m"]
+
+
+def require_autonomous(model: AbstractModel) -> None:
+    if not model.autonomous:
+        raise InputError(
+            "a reaction reads t, so the model has no steady states. "
+            "Use simulate, outcome or fit, or take t out of the reaction."
+        )
+
+
+def nearest_root(
+    model: AbstractModel, guess: Field, needed: ArrayLike = True
+) -> tuple[Field, Bool[Array, ""]]:
+    """Newton's root from `guess`, differentiable, and whether it was found and is a density."""
+    fixed, guess = jax.lax.stop_gradient((model, guess))
+    root, found = find_root(fixed, guess, fixed.pace(guess), needed)
+    found &= fixed.can_start(root + 1e-3 * fixed.peak(root))
+    return as_steady(model, root, found), found
+
+
+@eqx.filter_jit
+def _nearest(model: AbstractModel, guess: Field, quick: bool) -> SteadyState:
+    valid = model.can_start(guess)
+    density, found = nearest_root(model, guess, valid)
+    fixed, root = jax.lax.stop_gradient((model, density))
+    present, parabolic = (fixed.peak(guess) > 0) | (fixed.peak(root) > 0), fixed.is_parabolic(root)
+    status = jnp.select(
+        [~valid, ~found, ~parabolic],
+        [Status.invalid, Status.not_converged, Status.ill_posed],
+        stability.verdict(fixed, root, present, found & parabolic, quick=quick).status,
+    )
+    return _reported(model, status, density)
+
+
+def _reported(model: AbstractModel, status: Array, density: Field) -> SteadyState:
+    density = jnp.where(is_steady(status), density, jnp.nan)
+    return SteadyState(status, model.shown(density), model.mean(density))
+
+
+def steady_state(
+    model: AbstractModel,
+    initial: Initial,
+    *,
+    start: Literal["dynamics", "initial"] = "dynamics",
+    max_steps: int = MAX_STEPS,
+    quick: bool = False,
+) -> SteadyState:
+    """A steady state, differentiable to any order by every coefficient of `model`.
+
+    Derivatives come from the implicit function theorem. Where none exists, on a continuous family
+    or for a member that failed, they are NaN, and only that member's.
+
+    Args:
+        model: the equations.
+        initial: each species' density to begin from.
+        start: `"dynamics"` for the state that `initial` leads to in time, or `"initial"` for the
+            one that Newton's method finds from it, stable or not.
+        max_steps: the budget of a march in time.
+        quick: as for `outcome`.
+    """
+    require_autonomous(model)
+    if start == "initial":
+        return _nearest(jax.tree.map(jnp.asarray, model), model.start(initial), quick)
+    if start != "dynamics":
+        raise InputError(f"start is '{start}'. {suggestion(str(start), ['dynamics', 'initial'])}")
+    end = outcome(model, initial, max_steps=max_steps, quick=quick)
+    return _reported(model, end.status, end.density)

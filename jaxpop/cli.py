@@ -1,0 +1,109 @@
+"""The `jaxpop` command. Whatever needs JAX is imported only once it is needed."""
+
+import sys
+import time
+import warnings
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from jaxpop._errors import InputError, JaxpopWarning
+from jaxpop._version import __version__
+from jaxpop.study import examples as shipped
+
+app = typer.Typer(
+    help="Who survives when species diffuse, migrate and compete on an uneven habitat.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"jaxpop {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Print the version and exit.")
+    ] = False,
+) -> None:
+    pass
+
+
+def _print_table(rows: list[list[str]]) -> None:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for first, *rest in rows:
+        cells = (cell.rjust(width) for cell, width in zip(rest, widths[1:], strict=True))
+        print("  ".join([first.ljust(widths[0]), *cells]))
+
+
+@app.command()
+def run(
+    study: Annotated[str, typer.Argument(help="A study file, or the name of an example.")],
+    out: Annotated[
+        Path | None, typer.Option(help="The folder to write.", show_default="out/STUDY")
+    ] = None,
+    assignments: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--set",
+            metavar="NAME=VALUE",
+            help="Fix a parameter, or change a key such as habitat.intervals. May be repeated.",
+        ),
+    ] = None,
+    overwrite: Annotated[
+        bool, typer.Option("--overwrite", help="Replace the results of another study.")
+    ] = False,
+    figures: Annotated[bool, typer.Option(help="Draw the figures.")] = True,
+) -> None:
+    """Run a study, and write result.nc, summary.csv and its figures."""
+    from jaxpop.study import document, loading, output, summary
+
+    began = time.monotonic()
+    loaded = loading.load(study, dict(map(document.assignment, assignments or ())))
+    folder = out or Path("out", Path(study).stem)
+    output.claim(folder, loaded._fingerprint(), overwrite)
+    result = loaded.run()
+    written = output.save(result, folder, figures)
+    _print_table(summary.overview(result))
+    names = ", ".join(path.name for path in written)
+    print(f"\nWrote {names} to {folder} in {time.monotonic() - began:.1f} s.")
+
+
+@app.command()
+def examples(
+    name: Annotated[str | None, typer.Argument(help="The example to print.")] = None,
+) -> None:
+    """List the example studies, or print one to start your own from."""
+    if name:
+        sys.stdout.buffer.write(shipped.example(name).read_bytes())
+        return
+    known = shipped.examples()
+    for example, path in known.items():
+        print(example.ljust(max(map(len, known))), shipped.description(path), sep="  ")
+
+
+def main() -> None:
+    """Exit with 0 once the study has run, with 2 on refused input, and 1 if the system fails."""
+    show_others = warnings.showwarning
+
+    def show(message: Any, category: type[Warning], *where: Any) -> None:
+        if issubclass(category, JaxpopWarning):
+            print(f"warning: {message}", file=sys.stderr)
+        else:
+            show_others(message, category, *where)
+
+    warnings.showwarning = show
+    if reconfigure := getattr(sys.stdout, "reconfigure", None):
+        reconfigure(errors="backslashreplace")  # A name may not fit the console's code page.
+    try:
+        app()
+    except (InputError, OSError) as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(2 if isinstance(error, InputError) else 1)

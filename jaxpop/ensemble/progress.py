@@ -1,0 +1,66 @@
+"""A progress bar for a terminal or for Jupyter."""
+
+import html
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+Advance = Callable[[int], None]
+
+
+def _in_notebook() -> bool:
+    ipython = sys.modules.get("IPython")
+    return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
+
+
+@contextmanager
+def _notebook_bar(total: int, label: str) -> Iterator[Advance]:
+    """Plain HTML, so that it needs no widget extension."""
+    display, began, done = sys.modules["IPython"].display, time.monotonic(), 0
+
+    def bar() -> object:
+        note = f"{time.monotonic() - began:.1f} s" if done else "compiling"
+        return display.HTML(
+            f'{html.escape(label)} <progress value="{done}" max="{total}"></progress> '
+            f"{done:,} of {total:,} members, {note}"
+        )
+
+    shown = display.display(bar(), display_id=True)
+
+    def advance(members: int) -> None:
+        nonlocal done
+        done += members
+        shown.update(bar())
+
+    yield advance
+
+
+@contextmanager
+def _terminal_bar(total: int, label: str) -> Iterator[Advance]:
+    from rich import console, progress
+
+    with progress.Progress(
+        progress.SpinnerColumn(),
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(),
+        progress.MofNCompleteColumn(),
+        progress.TimeElapsedColumn(),
+        progress.TimeRemainingColumn(),
+        console=console.Console(stderr=True),
+    ) as bar:
+        task = bar.add_task(f"{label}: compiling", total=total)
+        yield lambda members: bar.update(task, advance=members, description=label)
+
+
+@contextmanager
+def progress_bar(total: int, label: str, show: bool | None) -> Iterator[Advance]:
+    """Yields a function to call with each number of members done.
+
+    With `show=None` the bar appears only where someone is watching.
+    """
+    if show is False or not (show or _in_notebook() or sys.stderr.isatty()):
+        yield lambda _: None
+        return
+    with (_notebook_bar if _in_notebook() else _terminal_bar)(total, label) as advance:
+        yield advance

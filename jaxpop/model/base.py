@@ -1,0 +1,108 @@
+"""What an analysis may ask of any model."""
+
+import abc
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from jaxpop._errors import InputError, suggestion
+from jaxpop.model.ranges import FINITE, NONNEGATIVE, Range
+from jaxpop.model.stencil import Field, Fields, Stencil
+
+Initial = Mapping[str, Any] | Sequence[Any] | ArrayLike
+"""Densities by species: a table by name, or a sequence or array in the model's order."""
+
+
+class AbstractModel(eqx.Module):
+    """Equations for the densities of named species. A state has the species on its first axis."""
+
+    names: eqx.AbstractVar[tuple[str, ...]]
+    signed: eqx.AbstractVar[tuple[bool, ...]]
+
+    @abc.abstractmethod
+    def state(self, initial: Initial) -> Field:
+        """Densities in any accepted form, as one array."""
+
+    @abc.abstractmethod
+    def rate(self, density: Field, t: ArrayLike = 0.0) -> Field:
+        """The right-hand side, du/dt."""
+
+    @abc.abstractmethod
+    def jacobian(self, density: Field, t: ArrayLike = 0.0) -> Stencil:
+        """The exact derivative of `rate` by `density`."""
+
+    @abc.abstractmethod
+    def mean(self, density: Fields) -> Float[Array, "... m"]:
+        """Each species' mean density."""
+
+    @abc.abstractmethod
+    def peak(self, field: Field) -> Float[Array, "m *#grid"]:
+        """Each species' own size on each piece of the habitat: the yardstick for every error."""
+
+    @abc.abstractmethod
+    def shown(self, field: Fields) -> Fields:
+        """`field` with missing values outside the habitat."""
+
+    @abc.abstractmethod
+    def pace(self, density: Field) -> Float[Array, ""]:
+        """A rate that is typical of the large-scale dynamics near `density`."""
+
+    @abc.abstractmethod
+    def is_valid(self) -> Bool[Array, ""]:
+        """Whether every coefficient is in range; traced values cannot be refused on entry."""
+
+    @abc.abstractmethod
+    def is_parabolic(self, density: Field) -> Bool[Array, ""]:
+        """Whether the equations are well posed at `density`."""
+
+    @abc.abstractmethod
+    def only(self, name: str) -> Self:
+        """The model of one species, with the others absent."""
+
+    @property
+    @abc.abstractmethod
+    def autonomous(self) -> bool:
+        """Whether the equations are the same at all times."""
+
+    def index(self, name: str) -> int:
+        """The position of a species in a state."""
+        if name not in self.names:
+            raise InputError(f"there is no species '{name}'. {suggestion(str(name), self.names)}")
+        return self.names.index(name)
+
+    def start(self, initial: Initial) -> Field:
+        """`state`, for densities that must be in range."""
+        density = self.state(initial)
+        for name, allowed, part in zip(self.names, self._ranges(), density, strict=True):
+            allowed.require(part, f"the initial density of {name}", lambda at: f"node {list(at)}")
+        return density
+
+    def can_start(self, density: Field) -> Bool[Array, ""]:
+        """Whether the coefficients and these initial densities are all in range."""
+        holds = [r.holds(part).all() for r, part in zip(self._ranges(), density, strict=True)]
+        return jnp.array(holds).all() & self.is_valid()
+
+    def _ranges(self) -> list[Range]:
+        return [FINITE if signed else NONNEGATIVE for signed in self.signed]
+
+    def by_species(self, initial: Initial) -> list[Any]:
+        """`initial` as one entry for each species, in order."""
+        if isinstance(initial, Mapping):
+            for name in initial:
+                self.index(name)
+            if missing := [name for name in self.names if name not in initial]:
+                raise InputError(f"initial lacks '{missing[0]}'. Give it a density, or 0.")
+            return [initial[name] for name in self.names]
+        entries: Any = initial
+        count = len(entries) if isinstance(entries, Sequence) or getattr(entries, "ndim", 0) else 0
+        if count == len(self.names):
+            return list(entries)
+        if len(self.names) == 1:
+            return [initial]
+        raise InputError(
+            f"initial needs one entry for each of {', '.join(self.names)}. "
+            "Give a table by name, or an array with the species on its first axis."
+        )

@@ -1,0 +1,165 @@
+"""The geometry of the staggered grid: nodes, the cells they own, and the faces between."""
+
+import functools
+import math
+from collections.abc import Mapping
+from typing import Any, Literal, get_args
+
+import equinox as eqx
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxpop import _limits
+from jaxpop._errors import InputError, suggestion
+from jaxpop.model.ranges import POSITIVE, as_numbers, library
+
+Edge = Literal["no_flux", "hostile", "periodic"]
+Edges = Edge | Mapping[str, Edge]
+AXES = ("x", "y")
+SIDES = (("left", "right"), ("bottom", "top"))
+
+
+def edges_by_side(edges: Edges, dimensions: int, coast: bool = False) -> dict[str, Edge]:
+    """The kind of every side, from one kind for all or from a table of the exceptions."""
+    sides = [side for pair in SIDES[:dimensions] for side in pair] + ["coast"] * coast
+    if not isinstance(edges, Mapping):
+        edges = {side: edges for side in sides if (side, edges) != ("coast", "periodic")}
+    for side, kind in edges.items():
+        if side not in sides:
+            raise InputError(f"edges: there is no side '{side}'. {suggestion(side, sides)}")
+        kinds = [k for k in get_args(Edge) if (side, k) != ("coast", "periodic")]
+        if kind not in kinds:
+            raise InputError(f"edges: {side} cannot be '{kind}'. {suggestion(str(kind), kinds)}")
+    chosen: dict[str, Edge] = {side: edges.get(side, "no_flux") for side in sides}
+    for low, high in SIDES[:dimensions]:
+        if (chosen[low] == "periodic") != (chosen[high] == "periodic"):
+            raise InputError(f"edges: make both {low} and {high} periodic, or neither.")
+    return chosen
+
+
+class Axis(eqx.Module):
+    """One direction. Nodes sit at the ends of the intervals, or for `pixels` at their centres."""
+
+    start: Float[Array, ""]
+    length: Float[Array, ""]
+    intervals: int = eqx.field(static=True)
+    ends: tuple[Edge, Edge] = eqx.field(static=True)
+    pixels: bool = eqx.field(static=True)
+
+    @property
+    def periodic(self) -> bool:
+        return self.ends[0] == "periodic"
+
+    @property
+    def count(self) -> int:
+        """The number of nodes. On a ring the last is the first, and is left out."""
+        return self.intervals + (not self.pixels and not self.periodic)
+
+    @property
+    def spacing(self) -> Float[Array, ""]:
+        return self.length / self.intervals
+
+    def _steps(self) -> np.ndarray:
+        return np.arange(self.count) + 0.5 * self.pixels
+
+    def _at(self, steps: np.ndarray) -> Any:
+        return self.start + self.length * (steps / self.intervals)
+
+    def nodes(self) -> Any:
+        return self._at(self._steps())
+
+    def faces(self) -> Any:
+        """Where each cell begins, and where the last ends."""
+        steps = np.append(self._steps() - 0.5, self._steps()[-1] + 0.5)
+        return self._at(steps % self.intervals if self.periodic else steps.clip(0, self.intervals))
+
+    def widths(self) -> Any:
+        shares = np.ones(self.count)
+        if self.count > self.intervals:
+            shares[[0, -1]] = 0.5
+        return self.spacing * shares
+
+    def quadrature(self) -> tuple[Any, np.ndarray]:
+        """Five Gauss points on each half of each cell, and the weights that average over them."""
+        points, weights = np.polynomial.legendre.leggauss(5)
+        steps = self._steps()[:, None] + np.append(points - 1, points + 1) / 4
+        if self.periodic:
+            steps %= self.intervals
+        else:  # Mirrored, the missing half of an end cell repeats the other.
+            steps = np.minimum(abs(steps), 2 * self.intervals - steps)
+        return self._at(steps), np.tile(weights, 2) / 4
+
+
+class Grid(eqx.Module):
+    """An interval, or a rectangle as the product of two."""
+
+    axes: tuple[Axis, ...]
+
+    def __init__(
+        self, size: Any, intervals: Any, edges: Mapping[str, Edge], corner: Any = None
+    ) -> None:
+        """With a `corner`, the grid is a raster that begins there."""
+        lengths, counts = along_axes(size), along_axes(intervals)
+        if len(lengths) != len(counts) or len(counts) not in (1, 2):
+            raise InputError(
+                "size and intervals must both be one number (an interval), "
+                "or both a pair [x, y] (a rectangle)."
+            )
+        for count in counts:
+            if not isinstance(count, int | np.integer) or isinstance(count, bool) or count < 1:
+                raise InputError(f"intervals is {count!r}. It must be a whole number, 1 or more.")
+        if math.prod(map(int, counts)) > _limits.CELLS:
+            raise InputError(f"intervals gives over {_limits.CELLS:,} cells, the limit. Use fewer.")
+        axes = []
+        for index, (length, count) in enumerate(zip(lengths, counts, strict=True)):
+            POSITIVE.require(length := as_numbers(length, "size"), "size")
+            low, high = (edges[side] for side in SIDES[index])
+            start = as_numbers(0 if corner is None else corner[index], "corner")
+            axes.append(Axis(start, length, int(count), (low, high), corner is not None))
+        self.axes = tuple(axes)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(axis.count for axis in self.axes)
+
+    def along(self, index: int, values: Any) -> Any:
+        """A vector, shaped to broadcast along one axis of the grid."""
+        return values.reshape([-1 if a == index else 1 for a in range(len(self.axes))])
+
+    def points(self, faces: int | None = None) -> dict[str, Any]:
+        """The coordinates of the nodes, or of the faces across one axis, ready to broadcast."""
+        return {
+            AXES[a]: self.along(a, axis.faces() if a == faces else axis.nodes())
+            for a, axis in enumerate(self.axes)
+        }
+
+    def describe(self, index: tuple[int, ...], faces: int | None = None) -> str:
+        return ", ".join(
+            f"{name} = {np.ravel(values)[at]:.6g}"
+            for (name, values), at in zip(self.points(faces).items(), index, strict=True)
+        )
+
+    def cell_sizes(self) -> Any:
+        widths = (self.along(a, axis.widths()) for a, axis in enumerate(self.axes))
+        return functools.reduce(lambda left, right: left * right, widths)
+
+    def sides(self, index: int, values: Any, mode: str = "constant") -> tuple[Any, Any]:
+        """`values` on the low and the high side of each face across one axis.
+
+        Past an end they are zero, or with `mode="edge"` the last node's.
+        """
+        axis = values.ndim - len(self.axes) + index
+        widths = [(1, 1) if a == axis else (0, 0) for a in range(values.ndim)]
+        padded = library(values).pad(values, widths, "wrap" if self.axes[index].periodic else mode)
+        return self.ends(index, padded)
+
+    def ends(self, index: int, values: Any) -> tuple[Any, Any]:
+        """Values on the faces across one axis, at the low and the high end of each cell."""
+        rest = [slice(None)] * (len(self.axes) - 1 - index)
+        return values[..., :-1, *rest], values[..., 1:, *rest]
+
+
+def along_axes(value: Any) -> tuple[Any, ...]:
+    """A pair as its two parts, and anything else as the only one."""
+    is_pair = isinstance(value, list | tuple) or getattr(value, "ndim", 0) == 1
+    return tuple(value) if is_pair else (value,)

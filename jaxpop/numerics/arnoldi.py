@@ -1,0 +1,116 @@
+"""The rightmost eigenvalues of a large stencil, by block Arnoldi on its shifted inverse."""
+
+import math
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float
+
+from jaxpop.model.stencil import Stencil
+from jaxpop.numerics import loops
+from jaxpop.numerics.linear import Factored
+
+_ROUNDS = 12
+
+
+class Modes(eqx.Module):
+    """Eigenvalues, rightmost first, with their eigenvectors."""
+
+    values: Complex[Array, " count"]
+    vectors: Complex[Array, "count m *grid"]
+    converged: Bool[Array, ""]
+
+
+def probe(shape: tuple[int, ...]) -> Array:
+    """Numbers in (-1/2, 1/2) with no pattern that a grid could share, the same on every run."""
+    index = jnp.arange(1.0, math.prod(shape) + 1).reshape(shape)
+    return (index * ((index * np.sqrt(2)) % 1 + np.pi)) % 1 - 0.5
+
+
+def _rightmost_first(values: Array) -> Array:
+    return jnp.lexsort((-values.imag, -values.real))
+
+
+def all_modes(matrix: Stencil, count: int) -> Modes:
+    """The `count` rightmost modes, from the dense matrix."""
+    dense = matrix.dense()
+    finite = jnp.isfinite(dense).all()
+    values, vectors = jnp.linalg.eig(jnp.where(finite, dense, 0))
+    order = _rightmost_first(values)[:count]
+    return Modes(values[order], vectors.T[order].reshape(count, *matrix.shape), finite)
+
+
+def _krylov(factored: Factored, starts: Array, size: int) -> tuple[Array, Array]:
+    """An orthonormal basis V that begins with `starts`, and H with inverse(A) V[:size] = H V."""
+    block, length = starts.shape
+    fresh = probe((length,))
+
+    def extend(j: Array, built: tuple[Array, Array]) -> tuple[Array, Array]:
+        basis, projection = built
+        source = jnp.maximum(j - block, 0)
+        image = factored.solve(basis[source].reshape(factored.matrix.shape)).ravel()
+        vector = jnp.where(j < block, starts[jnp.minimum(j, block - 1)], image)
+        parts = basis @ vector
+        rest = vector - parts @ basis
+        # In an invariant subspace nothing is left, so any new direction will do.
+        spent = jnp.linalg.norm(rest) <= 1e-14 * jnp.linalg.norm(vector)
+        rest = jnp.where(spent, jnp.sin((j + 1) * 1e3 * fresh), rest)
+        again = basis @ rest
+        rest -= again @ basis
+        norm = jnp.linalg.norm(rest)
+        row = parts + jnp.where(spent, 0, again.at[j].set(norm))
+        return basis.at[j].set(rest / norm), projection.at[j].set(row)
+
+    empty = (jnp.zeros((size + block, length)), jnp.zeros((size + block, size + block)))
+    basis, projection = jax.lax.fori_loop(0, size + block, extend, empty)
+    return basis, projection[block:]
+
+
+def basis_size(count: int) -> int:
+    return max(40, 12 * (count + 1))
+
+
+def rightmost(
+    matrix: Stencil, count: int, pace: Float[Array, ""], needed: ArrayLike = True
+) -> Modes:
+    """The `count` rightmost modes. `pace` is a rate beyond which few modes can grow.
+
+    The first shift lies at `pace`, where it sees the whole slow spectrum; each later one moves
+    towards the leading eigenvalue, which separates a cluster there.
+    """
+    length, size, block = math.prod(matrix.shape), basis_size(count), count + 1
+    lanes = loops.lanes_for(matrix.shape, rare=True)
+    nothing = Modes(
+        jnp.full(count, jnp.nan, complex),
+        jnp.zeros((count, *matrix.shape), complex),
+        jnp.array(False),
+    )
+    if length <= 2 * size:
+        return loops.when(needed, lambda: all_modes(matrix, count), nothing, lanes=lanes)
+
+    def refine(state: tuple[Modes, Array, Array, Array]) -> tuple[Modes, Array, Array, Array]:
+        _, starts, shift, rounds = state
+        basis, projection = _krylov(Factored((-matrix).plus_diagonal(shift)), starts, size)
+        finite = jnp.isfinite(projection).all()
+        inverses, mixtures = jnp.linalg.eig(jnp.where(finite, projection[:, :size].T, 0))
+        errors = jnp.linalg.norm(projection[:, size:].T @ mixtures, axis=0) / jnp.abs(inverses)
+        values = shift - 1 / inverses
+        # The stiff modes crowd around a zero of the inverse, and scatter false values far out.
+        false = (jnp.abs(values - shift) > 10 * pace) & (values.real > 0) & ~(errors < 1e-3)
+        order = _rightmost_first(jnp.where(false | ~jnp.isfinite(values), -jnp.inf, values))[:block]
+        values, errors, chosen = values[order], errors[order], mixtures.T[order]
+        vectors = jax.lax.complex(chosen.real @ basis[:size], chosen.imag @ basis[:size])
+        converged = finite & (errors[:count] < 1e-10).all()
+        spread = jnp.max(jnp.abs(values - values[0].real))
+        nearer = values[0].real + jnp.maximum(jnp.abs(shift - values[0].real) / 8, spread / 4)
+        modes = Modes(values[:count], vectors[:count].reshape(count, *matrix.shape), converged)
+        return modes, vectors.real + vectors.imag, nearer, rounds + 1
+
+    return loops.while_loop(
+        lambda state: needed & ~state[0].converged & (state[3] < _ROUNDS),
+        refine,
+        (nothing, probe((block, length)), pace, 0),
+        lanes=lanes,
+    )[0]

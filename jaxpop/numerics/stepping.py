@@ -1,0 +1,173 @@
+"""Step-size control around any Diffrax solver, with errors relative to each component's size."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, Protocol
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
+
+from jaxpop._errors import InputError, suggestion
+from jaxpop.model.stencil import Field, Stencil
+from jaxpop.numerics.loops import select
+from jaxpop.numerics.rosenbrock import Rosenbrock
+
+Scalar = Float[Array, ""]
+Solver = str | diffrax.AbstractSolver
+
+
+class System(Protocol):
+    def rate(self, density: Field, t: ArrayLike = ...) -> Field: ...
+    def jacobian(self, density: Field, t: ArrayLike = ...) -> Stencil: ...
+    def peak(self, field: Field) -> Array: ...
+    @property
+    def autonomous(self) -> bool: ...
+
+
+class RungeKutta4(diffrax.AbstractERK):
+    """The classical method. It has no error estimate, so its step is fixed."""
+
+    tableau: ClassVar[diffrax.ButcherTableau] = diffrax.ButcherTableau(
+        a_lower=(np.array([0.5]), np.array([0.0, 0.5]), np.array([0.0, 0.0, 1.0])),
+        b_sol=np.array([1, 2, 2, 1]) / 6,
+        b_error=np.zeros(4),
+        c=np.array([0.5, 0.5, 1.0]),
+    )
+    interpolation_cls: ClassVar[Callable[..., Any]] = (
+        diffrax.ThirdOrderHermitePolynomialInterpolation.from_k
+    )
+
+    def order(self, terms: Any) -> int:
+        return 4
+
+
+SOLVERS: dict[str, Callable[[], diffrax.AbstractSolver]] = {
+    "rodas3": lambda: Rosenbrock(3),
+    "rodas4": lambda: Rosenbrock(4),
+    "rk4": RungeKutta4,
+    "bosh3": diffrax.Bosh3,
+    "tsit5": diffrax.Tsit5,
+    "dopri5": diffrax.Dopri5,
+    "dopri8": diffrax.Dopri8,
+    "kvaerno3": diffrax.Kvaerno3,
+    "kvaerno4": diffrax.Kvaerno4,
+    "kvaerno5": diffrax.Kvaerno5,
+}
+
+
+def solver_named(solver: Solver) -> diffrax.AbstractSolver:
+    if isinstance(solver, diffrax.AbstractSolver):
+        return solver
+    name = str(solver).lower()
+    if name not in SOLVERS:
+        raise InputError(f"there is no solver '{solver}'. {suggestion(name, SOLVERS)}")
+    return SOLVERS[name]()
+
+
+def is_adaptive(solver: diffrax.AbstractSolver) -> bool:
+    return isinstance(solver, diffrax.AbstractAdaptiveSolver) and not isinstance(
+        solver, RungeKutta4
+    )
+
+
+def is_implicit(solver: diffrax.AbstractSolver) -> bool:
+    return isinstance(solver, Rosenbrock | diffrax.AbstractImplicitSolver)
+
+
+def relative(amount: Array, size: Array) -> Array:
+    """`amount` over `size`, and zero where there is nothing to measure against."""
+    return jnp.where(size == 0, 0, amount / jnp.where(size == 0, 1, size))
+
+
+class Point(eqx.Module):
+    """Where an integration stands."""
+
+    t: Scalar
+    y: Field
+    size: Float[Array, "m *#grid"]
+    h: Scalar
+    """The step to try next."""
+    steps: Int[Array, ""]
+    memory: PyTree
+
+
+class Step(eqx.Module):
+    """One try. If it was rejected, `end` is the old point with a shorter next step."""
+
+    end: Point
+    accepted: Bool[Array, ""]
+    h: Scalar
+    dense: PyTree
+
+
+_TERM = diffrax.ODETerm(lambda t, y, system: system.rate(y, t))
+
+
+class Stepper(eqx.Module):
+    system: System
+    solver: diffrax.AbstractSolver
+    rtol: ArrayLike
+    fixed_step: ArrayLike | None = None
+    greatest_growth: float = eqx.field(default=10.0, static=True)
+
+    def _solver_at(self, size: Array) -> diffrax.AbstractSolver:
+        """Diffrax's implicit solvers expect their tolerances from the caller."""
+        if not isinstance(self.solver, diffrax.AbstractImplicitSolver):
+            return self.solver
+        smallest = jnp.min(jnp.where(size > 0, size, jnp.maximum(jnp.max(size), 1e-300)))
+        tolerances = (self.rtol, self.rtol * smallest, lambda v: jnp.max(jnp.abs(v)))
+        return eqx.tree_at(
+            lambda s: (s.root_finder.rtol, s.root_finder.atol, s.root_finder.norm),
+            self.solver,
+            tolerances,
+        )
+
+    def start(self, y: Field) -> Point:
+        stiffness = jax.lax.stop_gradient(self.system.jacobian(y).stiffness())
+        if self.fixed_step is not None:
+            h = jnp.asarray(self.fixed_step, y.dtype)
+        elif is_adaptive(self.solver):
+            h = jnp.asarray(self.rtol, y.dtype) ** 0.25 / stiffness
+        else:  # Half of RK4's limit of stability, as room for the state to change.
+            h = 1.4 / stiffness
+        t, size = jnp.zeros((), y.dtype), jax.lax.stop_gradient(self.system.peak(y))
+        memory = self._solver_at(size).init(_TERM, t, h, y, self.system)
+        return Point(t, y, size, h, jnp.zeros((), jnp.int32), memory)
+
+    def step(self, at: Point, longest: ArrayLike = jnp.inf) -> Step:
+        h = jnp.minimum(at.h, jax.lax.stop_gradient(longest))
+        # Counted from zero, a short step keeps its digits however late it comes.
+        t0 = jnp.zeros_like(at.t) if self.system.autonomous else at.t
+        y, error, dense, memory, result = self._solver_at(at.size).step(
+            _TERM, t0, t0 + h, at.y, self.system, at.memory, False
+        )
+        size = jax.lax.stop_gradient(self.system.peak(y))
+        accepted = (result == diffrax.RESULTS.successful) & jnp.isfinite(y).all()
+        if self.fixed_step is None and is_adaptive(self.solver):
+            # A component that has only just appeared has no size to be accurate against.
+            yardstick = jnp.where(at.size > 0, jnp.maximum(at.size, size), 0)
+            excess = jnp.max(relative(self.system.peak(error), yardstick)) / self.rtol
+            excess = jax.lax.stop_gradient(jnp.where(accepted, excess, jnp.inf))
+            accepted = excess <= 1
+            factor = 0.9 * excess ** (-1 / self.solver.error_order(_TERM))  # pyright: ignore[reportOperatorIssue]
+            following = h * jnp.clip(factor, 0.1, self.greatest_growth)
+        else:
+            following = jnp.where(accepted, at.h, 0)
+        t, y, size, memory = select(
+            accepted, (at.t + h, y, size, memory), (at.t, at.y, at.size, at.memory)
+        )
+        return Step(Point(t, y, size, following, at.steps + 1, memory), accepted, h, dense)
+
+    def within(self, step_h: Scalar, dense: PyTree, fraction: ArrayLike) -> Field:
+        """The state at a fraction of a step."""
+        interpolation = self.solver.interpolation_cls(t0=jnp.zeros_like(step_h), t1=step_h, **dense)
+        return interpolation.evaluate(fraction * step_h)
+
+
+def is_stuck(at: Point) -> Bool[Array, ""]:
+    """Whether the step has shrunk to nothing."""
+    limits = jnp.finfo(at.h.dtype)
+    return ~(at.h > jnp.maximum(limits.eps * at.t, limits.tiny**0.25))

@@ -1,0 +1,104 @@
+"""Habitats and initial densities from data."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxpop._errors import InputError, located
+from jaxpop.model.grid import Edges
+from jaxpop.model.habitat import Habitat, Scheme
+from jaxpop.study.data.rasters import Raster, read_raster
+from jaxpop.study.schema import FromFile, HabitatTable, SpeciesTable
+
+
+def _refuse_any(wrong: np.ndarray, raster: Raster, what: str, remedy: str) -> None:
+    if wrong.any():
+        cell = tuple(np.argwhere(wrong)[0].tolist())
+        others = f", and wrong in {wrong.sum() - 1:,} more cells" * bool(wrong.sum() > 1)
+        value = "missing" if np.isnan(raster.values[cell]) else f"{raster.values[cell]:.6g}"
+        raise InputError(f"{what} is {value} at {raster.describe_cell(cell)}{others}. {remedy}")
+
+
+def habitat_of(raster: Raster, scheme: Scheme, edges: Edges) -> Habitat:
+    _refuse_any(
+        (raster.values <= 0) | np.isinf(raster.values),
+        raster,
+        "the resource",
+        "It must be positive: mark a cell as no-data if it is outside the habitat, "
+        "or give it a small positive capacity if it is merely poor.",
+    )
+    shape, spacing = raster.values.shape, np.array(raster.spacing)
+    corner = np.array([centres[0] for centres in raster.centres]) - spacing / 2
+    return Habitat(spacing * shape, shape, raster.values, scheme=scheme, edges=edges, corner=corner)
+
+
+def values_on(raster: Raster, habitat: Habitat) -> np.ndarray:
+    """A raster's values, which must have one cell for each node of `habitat`."""
+    axes = habitat.grid.axes
+    if raster.values.shape != habitat.grid.shape:
+        raise InputError(
+            f"initial has {' by '.join(map(str, raster.values.shape))} cells and the habitat "
+            f"{' by '.join(map(str, habitat.grid.shape))}. Resample it onto the habitat's grid."
+        )
+    if isinstance(habitat.cell_size, np.ndarray):  # The size is known.
+        for axis, centres in zip(axes, raster.centres, strict=True):
+            if np.abs(centres - axis.nodes()).max() > axis.spacing / 4:
+                raise InputError(
+                    f"initial lies from {centres[0]:g} to {centres[-1]:g}, and the habitat's nodes "
+                    f"from {axis.nodes()[0]:g} to {axis.nodes()[-1]:g}. Put it on the same grid."
+                )
+        missing = np.isnan(raster.values) & (habitat.cell_size > 0)
+        _refuse_any(missing, raster, "initial", "Inside the habitat, write 0 for no individuals.")
+    return raster.values
+
+
+def read_files(
+    habitat: HabitatTable, species: Mapping[str, SpeciesTable], folder: Path
+) -> dict[FromFile, Raster]:
+    """Every data file that the habitat and the starts name."""
+    from_file = isinstance(habitat.resource, FromFile)
+    for key, value in (("size", habitat.size), ("intervals", habitat.intervals)):
+        if from_file and value is not None:
+            raise InputError(f"habitat.{key}: the resource's file sets the grid. Remove this key.")
+        if not from_file and value is None:
+            raise InputError(f"habitat.{key}: this is missing. Add it.")
+    sources = {"habitat.resource": habitat.resource}
+    sources |= {f"species.{name}.initial": table.initial for name, table in species.items()}
+    rasters = {}
+    for key, source in sources.items():
+        if isinstance(source, FromFile):
+            pixel: Any = source.pixel and (source.pixel if source.pixel[1:] else source.pixel[0])
+            with located(key):
+                rasters[source] = read_raster(
+                    folder / source.file, variable=source.variable, band=source.band, pixel=pixel
+                )
+    return rasters
+
+
+def read_habitat(
+    source: Any,
+    *,
+    scheme: Scheme = "central",
+    edges: Edges = "no_flux",
+    variable: str | None = None,
+    band: int = 1,
+    pixel: float | tuple[float, float] | None = None,
+) -> Habitat:
+    """A habitat from a raster of the resource. Cells without data are outside it.
+
+    Args:
+        source: the path of an ESRI ASCII grid, a GeoTIFF, NetCDF, `.npy` or a CSV of x and p;
+            or an `xarray.DataArray`; or a NumPy array, read as an image with north in row 0.
+        scheme, edges: as for `Habitat`.
+        variable: which NetCDF variable or CSV column, if there are several.
+        band: which GeoTIFF band.
+        pixel: the pixel's size, for a source without coordinates.
+    """
+    return habitat_of(read_raster(source, variable=variable, band=band, pixel=pixel), scheme, edges)
+
+
+def read_density(source: Any, habitat: Habitat, **options: Any) -> np.ndarray:
+    """One species' density from a raster on the grid of `habitat`; `options` as `read_habitat`."""
+    return values_on(read_raster(source, **options), habitat)

@@ -1,0 +1,69 @@
+"""From a study file to a `Study`."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxpop import _limits
+from jaxpop._errors import InputError, located
+from jaxpop.ensemble.sweep import Sweep
+from jaxpop.study import document
+from jaxpop.study.examples import find
+from jaxpop.study.schema import StudyFile
+from jaxpop.study.setup import Setup
+from jaxpop.study.spatial import SpatialSetup
+from jaxpop.study.study import Origin, Study
+from jaxpop.study.text import read_text
+
+
+def _sweep(file: StudyFile) -> Sweep:
+    with located("sweep"):
+        sweep = Sweep.crossed(**file.sweep)
+        for name, values in file.sweep.items():
+            distinct, counts = np.unique(np.asarray(values), return_counts=True)
+            if counts.max() > 1:
+                raise InputError(
+                    f"{name} has the value {distinct[counts.argmax()]:g} twice. Remove one; "
+                    "and write decimals with a point, not a decimal comma."
+                )
+    if (sample := file.sample) is None:
+        return sweep
+    with located("sample"):
+        return sweep * Sweep.random(
+            sample.over, sample.count, seed=sample.seed, method=sample.method
+        )
+
+
+def _setup(file: StudyFile, folder: Path) -> Setup:
+    for name in file.species:
+        if name in file.parameters:
+            raise InputError(f"'{name}' names both a species and a parameter. Rename one.")
+    if file.habitat is None:
+        raise InputError("the table [habitat] is missing. Add it.")
+    return SpatialSetup.read(file, file.habitat, folder)
+
+
+def load(study: str | Path, overrides: Mapping[str, Any] | None = None) -> Study:
+    """Read a study file, or an example by its name. Nothing is computed until `run`.
+
+    Args:
+        study: a path, or a name that `jaxpop examples` lists.
+        overrides: new values for parameters, or for dotted keys such as `"habitat.intervals"`.
+            A parameter that is set here is no longer swept.
+
+    Raises:
+        InputError: with the file, the key, the cause and the remedy.
+    """
+    path = find(study)
+    with located(path):
+        text = read_text(path, _limits.STUDY_BYTES)
+        tables = document.parse(text)
+        document.override(tables, overrides or {})
+        file = StudyFile.read(tables)
+        setup, sweep = _setup(file, path.parent), _sweep(file)
+    origin = Origin(path, text, dict(overrides or {}))
+    return Study(
+        setup, file.task, parameters=file.parameters, sweep=sweep, title=file.title, _origin=origin
+    )

@@ -1,0 +1,101 @@
+"""A job's columns as a labelled dataset, and the warnings that it calls for."""
+
+import importlib.metadata
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxpop._errors import InputError, JaxpopWarning
+from jaxpop._version import __version__
+from jaxpop.analysis.status import Status
+from jaxpop.ensemble.job import Columns, Variable
+from jaxpop.ensemble.sweep import Sweep
+from jaxpop.model.base import AbstractModel
+from jaxpop.model.grid import AXES
+from jaxpop.model.model import Model
+
+FORMAT_VERSION = 1
+_FLAGS = {
+    "flag_values": np.array(list(Status), np.int8),
+    "flag_meanings": " ".join(status.name for status in Status),
+}
+
+
+def versions() -> dict[str, Any]:
+    others = {f"{n}_version": importlib.metadata.version(n) for n in ("jax", "diffrax", "equinox")}
+    return {"format_version": FORMAT_VERSION, "jaxpop_version": __version__, **others}
+
+
+def habitat_variables(model: AbstractModel) -> list[Variable]:
+    if not isinstance(model, Model):
+        return []
+    habitat, dims = model.habitat, AXES[: len(model.habitat.space)]
+    return [
+        Variable("resource", dims, habitat.shown(habitat.resource), "resource"),
+        Variable("cell_size", dims, habitat.cell_size, "size of the node's cell"),
+    ]
+
+
+def model_coordinates(model: AbstractModel, size_varies: bool) -> dict[str, Any]:
+    coordinates: dict[str, Any] = {"species": list(model.names)}
+    for name, axis in zip(
+        AXES, model.habitat.grid.axes if isinstance(model, Model) else (), strict=False
+    ):
+        nodes = np.asarray(axis.nodes())
+        share = (name, nodes / axis.length, {"long_name": f"{name} / size"})
+        coordinates[name] = share if size_varies else nodes
+    return coordinates
+
+
+def sweep_coordinates(sweep: Sweep) -> dict[str, Any]:
+    coordinates: dict[str, Any] = {}
+    for dimension in sweep.dimensions:
+        coordinates[dimension.name] = np.arange(len(dimension))
+        coordinates |= {k: (dimension.name, v) for k, v in dimension.values.items() if v.ndim == 1}
+    return coordinates
+
+
+def require_distinct_names(sweep: Sweep, layout: Sequence[Variable], others: Sequence[str]) -> None:
+    taken = {*others, *(name for variable in layout for name in (variable.name, *variable.dims))}
+    if clashes := sorted(taken.intersection((*sweep.dims, *sweep.names))):
+        raise InputError(
+            f"sweep: '{clashes[0]}' is also the name of a part of the result. Rename the parameter."
+        )
+
+
+def assemble(
+    layout: Sequence[Variable], columns: Columns, sweep: Sweep, shared: Sequence[Variable]
+) -> xr.Dataset:
+    """`shared` variables are the same for all members, unless `layout` has them too."""
+    variables = {
+        v.name: (v.dims, np.asarray(v.value), {"long_name": v.description}) for v in shared
+    }
+    for variable in layout:
+        column = columns[variable.name]
+        attrs = {"long_name": variable.description} | (_FLAGS if variable.name == "status" else {})
+        values = column.reshape((*sweep.shape, *column.shape[1:]))
+        variables.pop(variable.name, None)
+        variables[variable.name] = ((*sweep.dims, *variable.dims), values, attrs)
+    return xr.Dataset(variables)
+
+
+def warn_of_trouble(result: xr.Dataset, remedies: Mapping[Status, str]) -> None:
+    """One warning for each kind of failed member, and one for a grid too coarse for the taxis."""
+    status = result["status"].values
+    messages = [
+        f"{count:,} of {status.size:,} members ({kind.name}) {remedy}"
+        for kind, remedy in remedies.items()
+        if (count := np.count_nonzero(status == kind))
+    ]
+    if "cell_peclet" in result and (count := int((result["cell_peclet"] > 2).sum())):
+        worst = float(result["cell_peclet"].max())
+        messages.append(
+            f"The cell Peclet number passes 2 in {count:,} of {status.size:,} members and reaches "
+            f"{worst:.3g}, so densities may go negative and outcomes may be wrong. Use "
+            f'{np.ceil(worst / 2):.0f} times as many intervals, or scheme = "fitted".'
+        )
+    for message in messages:
+        warnings.warn(message, JaxpopWarning, stacklevel=3)

@@ -1,0 +1,109 @@
+"""The tables of a study file, besides the task's."""
+
+from collections.abc import Iterator, Mapping
+from typing import Annotated, Any, Literal, NamedTuple
+
+from pydantic import AfterValidator, Field, PlainValidator
+
+from jaxpop import _limits
+from jaxpop._errors import InputError
+from jaxpop.model.habitat import Scheme
+from jaxpop.model.ranges import FINITE, POSITIVE, Range
+from jaxpop.study.formula import Formula, is_name
+from jaxpop.study.tables import (
+    ByAxis,
+    Count,
+    Expression,
+    Interval,
+    Positive,
+    Series,
+    Table,
+    formula,
+)
+
+
+def _label(name: str) -> str:
+    if not (name.strip() and name.isprintable() and len(name) <= _limits.NAME_CHARACTERS):
+        raise InputError(
+            f"a name has 1 to {_limits.NAME_CHARACTERS} visible characters. Rename it."
+        )
+    return name
+
+
+def _parameter(name: str) -> str:
+    if not is_name(_label(name)):
+        raise InputError(
+            "a formula could not use this name. Begin it with a letter, go on with letters, "
+            "digits and _, and avoid pi, and, or, not."
+        )
+    return name
+
+
+class FromFile(Table):
+    file: str
+    variable: str | None = None
+    band: Count = 1
+    pixel: Annotated[tuple[Positive, ...], ByAxis] | None = None
+
+
+def _formula_or_file(value: Any) -> Formula | FromFile:
+    return FromFile.read(value) if isinstance(value, Mapping) else formula(value)
+
+
+Directed = Annotated[tuple[Expression, ...], ByAxis]
+Source = Annotated[Formula | FromFile, PlainValidator(_formula_or_file)]
+
+
+class HabitatTable(Table):
+    size: Directed | None = None
+    intervals: Annotated[tuple[Count, ...], ByAxis] | None = None
+    resource: Source
+    scheme: Scheme = "central"
+    edges: Any = "no_flux"
+
+
+class Coefficient(NamedTuple):
+    key: str
+    formula: Formula
+    allowed: Range
+
+
+class SpeciesTable(Table):
+    diffusion: Directed | None = None
+    growth: Expression | None = None
+    reaction: Expression | None = None
+    taxis: dict[str, Directed] = Field(default_factory=dict)
+    drift: Directed | None = None
+    initial: Source
+    signed: bool = False
+
+    def coefficients(self) -> Iterator[Coefficient]:
+        """Every formula but the reaction and the start."""
+        directed = {"diffusion": self.diffusion, "drift": self.drift}
+        directed |= {f"taxis.{name}": parts for name, parts in self.taxis.items()}
+        directed["growth"] = (self.growth,) if self.growth else None
+        for key, parts in directed.items():
+            for part in parts or ():
+                yield Coefficient(key, part, POSITIVE if key == "diffusion" else FINITE)
+
+
+class SampleTable(Table):
+    over: Annotated[dict[str, Interval], Field(min_length=1)]
+    count: Count
+    seed: Annotated[int, Field(ge=0)] = 0
+    method: Literal["sobol", "uniform"] = "sobol"
+
+
+class StudyFile(Table):
+    title: str = ""
+    parameters: dict[Annotated[str, AfterValidator(_parameter)], float] = Field(
+        default_factory=dict
+    )
+    habitat: HabitatTable | None = None
+    species: Annotated[
+        dict[Annotated[str, AfterValidator(_label)], SpeciesTable],
+        Field(min_length=1, max_length=_limits.SPECIES),
+    ]
+    task: dict[str, Any]
+    sweep: dict[str, Series] = Field(default_factory=dict)
+    sample: SampleTable | None = None

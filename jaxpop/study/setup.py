@@ -1,0 +1,130 @@
+"""From one member's parameter values to its model and its start."""
+
+import abc
+import inspect
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import Literal
+
+from jaxpop._errors import InputError, located, suggestion
+from jaxpop.ensemble.job import Values
+from jaxpop.ensemble.sweep import Sweep
+from jaxpop.model.base import AbstractModel, Initial
+from jaxpop.model.stencil import Field
+
+STATES = "initial"
+"""The name under which a sweep holds whole initial states."""
+
+
+class Setup(abc.ABC):
+    """Equal setups share compiled code."""
+
+    @abc.abstractmethod
+    def build(self, values: Values) -> tuple[AbstractModel, Initial]:
+        """The model and its start. `values` may be traced."""
+
+    @abc.abstractmethod
+    def example(self, values: Values) -> AbstractModel:
+        """The model at known values, after every check that needs no solver."""
+
+    @abc.abstractmethod
+    def suspects(self, fixed: Values, sweep: Sweep) -> Iterable[int]:
+        """The members that are worth checking one by one before the run."""
+
+    def __call__(self, values: Values) -> tuple[AbstractModel, Field]:
+        model, initial = self.build(values)
+        states = values.get(STATES)
+        return model, model.start(initial if np.ndim(states) == 0 else states)
+
+    def checked(self, fixed: Values, sweep: Sweep) -> AbstractModel:
+        """The first member's model. A swept value that is out of range is refused by name."""
+
+        def check(member: int) -> AbstractModel:
+            swept = sweep.at(member)
+            with _naming(swept):
+                model = self.example({**fixed, **swept})
+                if np.ndim(swept.get(STATES)):
+                    model.start(swept[STATES])
+            return model
+
+        first = check(0)
+        for member in self.suspects(fixed, sweep):
+            check(member)
+        return first
+
+    def influences(self, values: Values, part: Callable[[AbstractModel], Any]) -> set[str]:
+        """The names among `values` that a `part` of the model may depend on."""
+        jaxpr = jax.make_jaxpr(lambda values: part(self.build(values)[0]))(dict(values)).jaxpr
+        sources = {var: {name} for var, name in zip(jaxpr.invars, sorted(values), strict=True)}
+
+        def behind(variables: Iterable[Any]) -> set[str]:
+            named = (sources.get(var, ()) for var in variables if not isinstance(var, Literal))
+            return set().union(*named)
+
+        for equation in jaxpr.eqns:
+            sources |= dict.fromkeys(equation.outvars, behind(equation.invars))
+        return behind(jaxpr.outvars)
+
+
+def _naming(swept: Values) -> AbstractContextManager[None]:
+    shown = ", ".join(f"{name} = {value:.6g}" for name, value in swept.items() if not value.ndim)
+    return located(f"where the sweep has {shown}") if shown else nullcontext()
+
+
+@dataclass(frozen=True, eq=False)
+class FunctionSetup(Setup):
+    """A Python function of the parameters.
+
+    Each is unequal to all others, so a new study sees the function's globals as they are now.
+    """
+
+    function: Callable[..., Any]
+
+    def defaults(self, given: Iterable[str]) -> dict[str, Any]:
+        """The numbers that the function takes by default. Its arguments must cover `given`."""
+        arguments = inspect.signature(self.function).parameters.values()
+        named = {a.name: a for a in arguments if a.kind not in (a.VAR_KEYWORD, a.VAR_POSITIONAL)}
+        if not any(a.kind is a.VAR_KEYWORD for a in arguments):
+            for name in given:
+                if name not in (*named, STATES):
+                    raise InputError(f"the function takes no '{name}'. {suggestion(name, named)}")
+        for name, argument in named.items():
+            if argument.default is argument.empty and name not in given:
+                raise InputError(f"'{name}' has no value. Put it in `parameters` or in the sweep.")
+        return {name: a.default for name, a in named.items() if isinstance(a.default, float)}
+
+    def build(self, values: Values) -> tuple[AbstractModel, Initial]:
+        takes_states = STATES in inspect.signature(self.function).parameters
+        built = self.function(**{k: v for k, v in values.items() if k != STATES or takes_states})
+        if isinstance(built, AbstractModel) and STATES in values:
+            return built, values[STATES]
+        if not (
+            isinstance(built, tuple) and len(built) == 2 and isinstance(built[0], AbstractModel)
+        ):
+            raise InputError(
+                "the function must return a model and its start: `return model, initial`."
+            )
+        return built
+
+    def example(self, values: Values) -> AbstractModel:
+        return self(values)[0]
+
+    def suspects(self, fixed: Values, sweep: Sweep) -> Iterable[int]:
+        """Those with the least and the greatest value of each name."""
+        for axis, dimension in enumerate(sweep.dimensions):
+            stride = int(np.prod(sweep.shape[axis + 1 :]))
+            for column in dimension.values.values():
+                flat = np.nan_to_num(column).reshape(len(column), -1)
+                yield from (stride * int(flat.min(1).argmin()), stride * int(flat.max(1).argmax()))
+
+
+def as_values(parameters: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    try:
+        return {name: np.array(value, dtype=float) for name, value in parameters.items()}
+    except (TypeError, ValueError):
+        raise InputError("every parameter must be a real number, or an array of them.") from None

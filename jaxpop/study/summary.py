@@ -1,0 +1,97 @@
+"""A result as plain tables: `summary.csv`, and the short one that the command prints."""
+
+import csv
+import itertools
+import math
+from collections.abc import Iterator
+from typing import Any, TextIO
+
+import numpy as np
+import xarray as xr
+
+from jaxpop.analysis.status import Status
+from jaxpop.ensemble.tally import classify
+
+_ROW_DIMS = ("time", "point")
+_LEFT_OUT_DIMS = {"x", "y", "observation", "outcome", "start"}
+_WIDEST = 64
+_ROWS_AT_ONCE = 2**14
+_SHOWN_ROWS, _SHOWN_COLUMNS = 12, 7
+
+
+def _as_text(cell: Any) -> Any:
+    """A spreadsheet would run text that begins like a formula."""
+    if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")):
+        return f"'{cell}"
+    return "" if cell != cell else cell
+
+
+def _words(index: xr.DataArray, words: list[str]) -> xr.DataArray:
+    return index.copy(data=np.array(words, dtype=object)[index.values.ravel()].reshape(index.shape))
+
+
+def _columns(result: xr.Dataset) -> tuple[dict[Any, int], dict[str, xr.Variable]]:
+    """The dimensions that make rows, and the columns. Other short dimensions make columns."""
+    members = result["status"].dims
+    rows = {d: result.sizes[d] for d in (*members, *_ROW_DIMS) if d in result.dims}
+    columns = {d: result[d].variable for d in rows}
+    columns |= {
+        k: v.variable for k, v in result.coords.items() if v.ndim == 1 and v.dims[0] in rows
+    }
+    columns["status"] = _words(result["status"], [status.name for status in Status]).variable
+    if "survives" in result:
+        index, classes = classify(result)
+        columns["outcome"] = _words(index, [kind.label for kind in classes]).variable
+    for name, variable in result.data_vars.items():
+        across = [d for d in variable.dims if d not in rows]
+        wide = math.prod(variable.sizes[d] for d in across) > _WIDEST
+        if name == "status" or wide or _LEFT_OUT_DIMS.intersection(across):
+            continue
+        for at in itertools.product(*(range(variable.sizes[d]) for d in across)):
+            labels = ", ".join(str(result[d].values[i]) for d, i in zip(across, at, strict=True))
+            part = variable.variable.isel(dict(zip(across, at, strict=True)))
+            columns[f"{name}[{labels}]" if across else name] = part
+    return rows, {str(name): column for name, column in columns.items()}
+
+
+def _rows(rows: dict[Any, int], columns: dict[str, xr.Variable]) -> Iterator[tuple[Any, ...]]:
+    spread = [column.set_dims(rows).transpose(*rows).values for column in columns.values()]
+    for first in range(0, math.prod(rows.values()), _ROWS_AT_ONCE):
+        block = (values.flat[first : first + _ROWS_AT_ONCE].tolist() for values in spread)
+        yield from zip(*block, strict=True)
+
+
+def write_summary(result: xr.Dataset, file: TextIO) -> None:
+    """One row for each member, and for each time or point where there are such."""
+    rows, columns = _columns(result)
+    # The mark makes Excel read the rest as UTF-8.
+    file.write("" if "".join(columns).isascii() else "\ufeff")
+    writer = csv.writer(file, lineterminator="\n")
+    writer.writerow(map(_as_text, columns))
+    writer.writerows(map(_as_text, row) for row in _rows(rows, columns))
+
+
+def _counts(labels: list[str], index: np.ndarray, heading: str) -> list[list[str]]:
+    counts = np.bincount(index.ravel(), minlength=len(labels))
+    rows = [
+        [k, f"{n:,}", f"{n / index.size:.1%}"] for k, n in zip(labels, counts, strict=True) if n
+    ]
+    return [[heading, "members", "share"], *rows]
+
+
+def overview(result: xr.Dataset) -> list[list[str]]:
+    """A short table, headings first: the outcomes, a small result itself, or the statuses."""
+    if "survives" in result:
+        index, classes = classify(result)
+        return _counts([kind.label for kind in classes], index.values, "outcome")
+    rows, columns = _columns(result)
+    if math.prod(rows.values()) > _SHOWN_ROWS:
+        return _counts([status.name for status in Status], result["status"].values, "status")
+    columns.pop("cell_peclet", None)
+    cells = [
+        [f"{c:.7g}" if isinstance(c, float) else str(c) for c in row]
+        for row in _rows(rows, columns)
+    ]
+    if len(cells) == 1:
+        return [["", "value"], *map(list, zip(columns, cells[0], strict=True))]
+    return [row[:_SHOWN_COLUMNS] for row in (list(columns), *cells)]

@@ -1,0 +1,78 @@
+"""Who survives."""
+
+import math
+from collections.abc import Sequence
+from typing import Self
+
+import jax.numpy as jnp
+import xarray as xr
+
+from jaxpop._errors import InputError
+from jaxpop.analysis.outcome import Outcome, outcome
+from jaxpop.analysis.trajectory import simulate
+from jaxpop.ensemble.job import Values, Variable
+from jaxpop.ensemble.tally import outcome_shares
+from jaxpop.model.base import AbstractModel
+from jaxpop.model.stencil import Field
+from jaxpop.study.setup import Setup
+from jaxpop.study.tables import Positive
+from jaxpop.study.tasks import _base
+from jaxpop.study.tasks._stepping import SteppingTask
+
+_PROFILE_BYTES = 2**26
+
+
+class OutcomeTask(SteppingTask):
+    until: Positive | None = None
+    extinct_below: Positive | None = None
+    profiles: bool | None = None
+
+    def is_staged(self, model: AbstractModel) -> bool:
+        return self.until is None and model.autonomous
+
+    def prepared(self, context: _base.Context) -> Self:
+        if (self.until is None) != (self.extinct_below is None):
+            raise InputError(
+                "until and extinct_below go together: the time to stop at, and the mean density "
+                "under which a species then counts as lost. Give both, or neither for t = infinity."
+            )
+        if self.step is not None and self.until is None:
+            raise InputError("step needs a finite time. Add until and extinct_below, or remove it.")
+        small = 8 * context.sweep.size * math.prod(context.state_shape) <= _PROFILE_BYTES
+        return self.model_copy(update={"profiles": small}) if self.profiles is None else self
+
+    def _stopped(self, model: AbstractModel, start: Field) -> Outcome:
+        """The papers' rule, which claims nothing about later times."""
+        run = simulate(model, start, [self.until], **self.stepping())
+        means, none = run.mean_density[0], jnp.asarray(jnp.nan)
+        survives = jnp.abs(means) >= (self.extinct_below or 0)
+        return Outcome(
+            run.status, survives, run.density[0], means, means, means, none, run.end_time
+        )
+
+    def member(self, setup: Setup, values: Values, quick: bool) -> Sequence[Variable]:
+        model, start = setup(values)
+        if self.until is None:
+            end = outcome(model, start, quick=quick, **self.stepping())
+        else:
+            end = self._stopped(model, start)
+        return [
+            _base.status_variable(end.status),
+            Variable("survives", ("species",), end.survives, "whether the species survives"),
+            _base.mean_density_variable(end.mean_density),
+            Variable("end_time", (), end.end_time, "time by which the outcome was reached"),
+            Variable("period", (), end.period, "period of the cycle"),
+            Variable("min_density", ("species",), end.min_density, "least mean density on a cycle"),
+            Variable(
+                "max_density", ("species",), end.max_density, "greatest mean density on a cycle"
+            ),
+            *_base.peclet_variables(model, start, end.density),
+            *(_base.density_variables(model, end.density) if self.profiles else ()),
+        ]
+
+    def finished(self, result: xr.Dataset) -> xr.Dataset:
+        starts = result.attrs["start_dims"].split()
+        return result.assign(outcome_share=outcome_shares(result, starts)) if starts else result
+
+
+TASK = OutcomeTask

@@ -1,0 +1,40 @@
+"""Densities at given times."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+from jaxpop.analysis.trajectory import checked_times, simulate
+from jaxpop.ensemble.job import Values, Variable
+from jaxpop.study.setup import Setup
+from jaxpop.study.tables import Series
+from jaxpop.study.tasks import _base
+from jaxpop.study.tasks._stepping import SteppingTask
+
+
+class Simulate(SteppingTask):
+    times: Series
+    profiles: bool = True
+
+    def prepared(self, context: _base.Context) -> Self:
+        checked_times(self.times)
+        return self
+
+    def member(self, setup: Setup, values: Values, quick: bool) -> Sequence[Variable]:
+        model, start = setup(values)
+        run = simulate(model, start, self.times, **self.stepping())
+        return [
+            _base.status_variable(run.status),
+            _base.mean_density_variable(run.mean_density, "time"),
+            Variable("end_time", (), run.end_time, "time at which the member ended"),
+            *_base.peclet_variables(model, start, run.density),
+            *(_base.density_variables(model, run.density, "time") if self.profiles else ()),
+        ]
+
+    def states_held(self) -> int:
+        return 1 + len(self.times) // 8
+
+    def coordinates(self, context: _base.Context) -> dict[str, Any]:
+        return {"time": checked_times(self.times)}
+
+
+TASK = Simulate
