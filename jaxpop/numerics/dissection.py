@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float
 from jaxpop.model.stencil import Field, Stencil
 from jaxpop.numerics.fronts import Level, plan
 from jaxpop.numerics.grid import Indices, links
-from jaxpop.numerics.indexing import add_at, take
+from jaxpop.numerics.indexing import IN_RANGE, add_at, take
 from jaxpop.numerics.pivot import (
     Sizes,
     inverse_triangles,
@@ -24,11 +24,9 @@ Vectors = Float[Array, "patches rows"]
 _LARGE_PIVOT = 100
 
 
-def _unknowns(nodes: Indices, m: int) -> Array:
+def _unknowns(nodes: Indices, m: int) -> Indices:
     """Each row of nodes as the numbers of its unknowns, which are counted node by node."""
-    return (m * jnp.asarray(nodes)[..., None] + np.arange(m, dtype=np.int32)).reshape(
-        len(nodes), -1
-    )
+    return (m * nodes[..., None] + np.arange(m, dtype=np.int32)).reshape(len(nodes), -1)
 
 
 def _entries(matrix: Stencil) -> Matrices:
@@ -39,15 +37,15 @@ def _entries(matrix: Stencil) -> Matrices:
 
 def _assemble(pieces: Matrices, level: Level, m: int) -> Matrices:
     """The fronts of a level, each the sum of its pieces."""
-    patches, size = len(level.inner), m * (level.inner.shape[1] + level.rim.shape[1])
-    # A piece is a square on all its nodes, or one block with a node for its rows and another
-    # for its columns.
-    place = _unknowns(level.place, m)
-    rows, columns = place[:, : pieces.shape[1], None], place[:, None, -pieces.shape[2] :]
-    patch = jnp.asarray(level.patch, "int32" if patches * size**2 < 2**31 else "int64")
-    index = (patch[:, None, None] * size + rows) * size + columns
-    fronts = add_at(jnp.zeros(patches * size**2, pieces.dtype), index, pieces)
-    return fronts.reshape(patches, size, size)
+    patches, width = len(level.inner), level.inner.shape[1] + level.rim.shape[1]
+    # A piece is a square on all its nodes, or one block with a row node and a column node.
+    count, place = pieces.shape[1] // m, jnp.asarray(level.place)
+    blocks = pieces.reshape(-1, count, m, count, m).swapaxes(2, 3)
+    index = level.patch[:, None, None], place[:, :count, None], slice(None), place[:, None, -count:]
+    # Zeros that wait for the pieces: plain ones XLA would allocate for all levels at the start.
+    empty = jnp.full((patches, width, m, width, m), 0 * pieces[0, 0, 0])
+    fronts = empty.at[index].add(blocks, **IN_RANGE)
+    return fronts.reshape(patches, m * width, m * width)
 
 
 def _triangles(a: Matrices, tiny: Sizes) -> tuple[Matrices, Matrices]:
