@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxpop.numerics.blocks import times, times_vector
+from jaxpop.numerics.blocks import times
 from jaxpop.numerics.indexing import add_at, cut, paste
 from jaxpop.numerics.pivot import Sizes, inverse_triangles
 
@@ -102,15 +102,15 @@ class Band(eqx.Module):
 
         def forward(window: Array, this: tuple[Array, ...]) -> tuple[Array, Array]:
             start, lower, column, b = this
-            y = times_vector(lower, b + cut(window, start, step))
-            return paste(window, jnp.zeros_like(y), start) - times_vector(column.T, y), y
+            y = lower @ (b + cut(window, start, step))
+            return paste(window, jnp.zeros_like(y), start) - y @ column, y
 
         def backward(window: Array, this: tuple[Array, ...]) -> tuple[Array, Array]:
             start, upper, row, y = this
-            x = times_vector(upper, y - row @ window)
+            x = upper @ (y - row @ window)
             return paste(window, x, start), x
 
-        starts, zero = np.arange(steps) * step % width, jnp.zeros(width, rhs.dtype)
+        starts, zero = jnp.asarray(np.arange(steps) * step % width), jnp.zeros(width, rhs.dtype)
         b = jnp.pad(rhs, (0, steps * step - len(rhs))).reshape(steps, step)
         _, y = jax.lax.scan(forward, zero, (starts, self.lower_inverse, self.columns, b))
         _, x = jax.lax.scan(

@@ -12,7 +12,8 @@ from jaxpop.numerics.pivot import Pivots, rounding
 
 def _split(values: Array) -> tuple[Array, Array]:
     """The even and the odd nodes."""
-    return tuple(jax.lax.slice_in_dim(values, start, None, 2, -1) for start in (0, 1))  # pyright: ignore[reportReturnType]
+    even, odd = (jax.lax.slice_in_dim(values, start, None, 2, -1) for start in (0, 1))
+    return even, odd
 
 
 def _placed(values: Array, start: int, count: int, gap: int = 0) -> Array:

@@ -71,7 +71,7 @@ def _partitions(points: Points, shape: tuple[int, ...]) -> Iterator[Indices]:
         counts.append(counts[-1] * np.where(np.arange(2) == np.argmax(size / counts[-1]), 2, 1))
     for count in reversed(counts):
         box = np.floor(centres * count[:, None]).astype(int)
-        yield np.ravel_multi_index(tuple(box), tuple(count), "clip")
+        yield np.asarray(np.ravel_multi_index(tuple(box), tuple(count), "clip"))
 
 
 def _table(patch: Indices, node: Indices, patches: int, padding: int) -> tuple[Indices, Indices]:

@@ -25,4 +25,5 @@ def neighbour_table(
     inside = [
         wraps | ((i >= 0) & (i < n)) for i, n, wraps in zip(there, shape, periodic, strict=True)
     ]
-    return np.ravel_multi_index(tuple(there), shape, "wrap").astype(np.int32), inside[0] & inside[1]
+    beside = np.ravel_multi_index(tuple(there), shape, "wrap")
+    return np.asarray(beside, np.int32), inside[0] & inside[1]

@@ -5,6 +5,7 @@ from typing import Protocol
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from jaxpop.model.stencil import Field, Stencil
@@ -15,7 +16,7 @@ from jaxpop.numerics.red_black import RedBlack, reaches
 from jaxpop.numerics.ring import Ring
 from jaxpop.numerics.thomas import Thomas
 
-# In unknowns and in entries. Past these, dissection takes less time or less memory than a band.
+# In unknowns and in entries. Past these, a band has no lead over dissection in time or memory.
 _WIDEST_BAND = 320
 _LARGEST_BAND = 50_000_000
 
@@ -38,7 +39,8 @@ def _eliminate_line(matrix: Stencil) -> Elimination:
     if matrix.shape[1] > 1:
         return Ring(matrix, line)
     # The only node of a ring is its own neighbour on both sides.
-    centre, unlinked = matrix.centre + matrix.lower[0] + matrix.upper[0], (0 * matrix.centre,)
+    centre = matrix.centre + matrix.lower[0] + matrix.upper[0]
+    unlinked = (jnp.zeros_like(centre),)
     return line(Stencil(centre, unlinked, unlinked, (False,)))
 
 
