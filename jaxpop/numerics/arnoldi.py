@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from jaxpop.model.stencil import Stencil
-from jaxpop.numerics import loops
+from jaxpop.numerics import dense, loops
 from jaxpop.numerics.linear import Factored
 
 _ROUNDS = 12
@@ -35,9 +35,9 @@ def _rightmost_first(values: Array) -> Array:
 
 def all_modes(matrix: Stencil, count: int) -> Modes:
     """The `count` rightmost modes, from the dense matrix."""
-    dense = matrix.dense()
-    finite = jnp.isfinite(dense).all()
-    values, vectors = jnp.linalg.eig(jnp.where(finite, dense, 0))
+    full = matrix.dense()
+    finite = jnp.isfinite(full).all()
+    values, vectors = dense.eig(jnp.where(finite, full, 0))
     order = _rightmost_first(values)[:count]
     return Modes(values[order], vectors.T[order].reshape(count, *matrix.shape), finite)
 
@@ -94,7 +94,7 @@ def rightmost(
         _, starts, shift, rounds = state
         basis, projection = _krylov(Factored((-matrix).plus_diagonal(shift)), starts, size)
         finite = jnp.isfinite(projection).all()
-        inverses, mixtures = jnp.linalg.eig(jnp.where(finite, projection[:, :size].T, 0))
+        inverses, mixtures = dense.eig(jnp.where(finite, projection[:, :size].T, 0))
         errors = jnp.linalg.norm(projection[:, size:].T @ mixtures, axis=0) / jnp.abs(inverses)
         values = shift - 1 / inverses
         # The stiff modes crowd around a zero of the inverse, and scatter false values far out.
