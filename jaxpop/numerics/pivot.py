@@ -97,7 +97,9 @@ class Pivots(eqx.Module):
         return (jnp.diagonal(self.upper_inverse) > 0).all()
 
     def solve(self, rhs: Vector) -> Vector:
-        return blocks.times_vector(self.upper_inverse, blocks.times_vector(self.lower_inverse, rhs))
+        # XLA copies plain arithmetic into each of its uses, where it may round differently, and a
+        # tiny pivot would magnify the mismatch. A reduction is computed once.
+        return blocks.times_vector(self.upper_inverse, (self.lower_inverse * rhs).sum(axis=1))
 
     def solve_block(self, rhs: Block) -> Block:
         return blocks.times(self.upper_inverse, blocks.times(self.lower_inverse, rhs))

@@ -55,9 +55,9 @@ def transport(case, seed=0, symmetric=False, linked=None):
             diffusion, drift = (diffusion + diffusion.swapaxes(0, 1)) / 2, 0
         onward, back = faces * (diffusion + drift), faces * (diffusion - drift)
         centre += onward + np.roll(back, 1, 2 + axis)
-        lower.append(-np.roll(onward, 1, 2 + axis))
-        upper.append(-back)
-    return Stencil(*jax.tree.map(jnp.asarray, (centre, tuple(lower), tuple(upper))), case.periodic)
+        lower.append(jnp.asarray(-np.roll(onward, 1, 2 + axis)))
+        upper.append(jnp.asarray(-back))
+    return Stencil(jnp.asarray(centre), tuple(lower), tuple(upper), case.periodic)
 
 
 def reacting(case, seed=0, **options):
@@ -202,10 +202,11 @@ def test_singular_to_rounding_acts_as_inverse_iteration(case, shift):
 def test_rounding_error_stays_along_the_null_vector(case):
     """As for the rate of change near a neutral state, the right-hand side is in the range."""
     exchange = np.array([[0.3, -0.7], [-0.3, 0.7]]).reshape(2, 2, *[1] * len(case.grid))
-    moving = transport(case)
-    matrix = Stencil(moving.centre + exchange, moving.lower, moving.upper, case.periodic)
-    matrix = matrix.plus_diagonal(1e-12)
-    assert backward_error(matrix, sparse(matrix) @ field(case).ravel()) < 100 * EPS
+    for seed in range(8):
+        moving = transport(case, seed)
+        matrix = Stencil(moving.centre + exchange, moving.lower, moving.upper, case.periodic)
+        matrix = matrix.plus_diagonal(1e-12)
+        assert backward_error(matrix, sparse(matrix) @ field(case).ravel()) < 100 * EPS
 
 
 def test_a_pivot_that_cancels_exactly_gives_the_null_vector(case):
