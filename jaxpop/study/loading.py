@@ -10,6 +10,7 @@ from jaxpop import _limits
 from jaxpop._errors import InputError, located
 from jaxpop.ensemble.sweep import Sweep
 from jaxpop.study import document
+from jaxpop.study.delayed import DelaySetup
 from jaxpop.study.examples import find
 from jaxpop.study.schema import StudyFile
 from jaxpop.study.setup import Setup
@@ -41,7 +42,7 @@ def _setup(file: StudyFile, folder: Path) -> Setup:
         if name in file.parameters:
             raise InputError(f"'{name}' names both a species and a parameter. Rename one.")
     if file.habitat is None:
-        raise InputError("the table [habitat] is missing. Add it.")
+        return DelaySetup.read(file)
     return SpatialSetup.read(file, file.habitat, folder)
 
 

@@ -1,0 +1,131 @@
+"""The setup that a study file without a habitat describes."""
+
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxpop._errors import InputError, located
+from jaxpop.analysis.delay import DelayModel
+from jaxpop.ensemble.job import Values
+from jaxpop.ensemble.sweep import Sweep
+from jaxpop.model.ranges import FINITE, NONNEGATIVE
+from jaxpop.model.rule import Rule
+from jaxpop.study.formula import Formula
+from jaxpop.study.schema import SpeciesTable, StudyFile
+from jaxpop.study.setup import Setup
+
+_SCREENED = 2**18
+
+
+class _Population(NamedTuple):
+    name: str
+    reaction: Formula
+    initial: Formula
+    signed: bool
+
+
+@dataclass(frozen=True)
+class _Evaluation:
+    """A formula, given its parameters, the time, and each species as a function of time."""
+
+    formula: Formula
+
+    def __call__(self, parameters: Values, named: Values) -> Any:
+        t = named["t"]
+        now = {name: density(t) for name, density in named.items() if name != "t"}
+        return self._value(self.formula, {**parameters, **now, "t": t}, named)
+
+    def _value(self, formula: Formula, values: Values, named: Values) -> Any:
+        earlier = {
+            lookup: named[lookup.function](self._value(Formula.inside(lookup), values, named))
+            for lookup in formula.lookups
+        }
+        return formula({**values, **earlier})
+
+
+def _parts(formula: Formula) -> Iterator[Formula]:
+    """A formula, and the arguments of its lookups."""
+    yield formula
+    for lookup in formula.lookups:
+        yield from _parts(Formula.inside(lookup))
+
+
+def _rule(formula: Formula, values: Values, species: Collection[str] = ()) -> Rule:
+    names = (name for part in _parts(formula) for name in part.names)
+    parameters = {name: values[name] for name in names if name in values}
+    return Rule(_Evaluation(formula), ("t", *species), parameters)
+
+
+def _population(name: str, table: SpeciesTable, file: StudyFile) -> _Population:
+    for key in ("diffusion", "growth", "taxis", "drift"):
+        if getattr(table, key):
+            raise InputError(
+                f"{key} needs a habitat. Add the table [habitat]; or, for a model without space, "
+                f"remove {key} and give the whole rate of change as reaction."
+            )
+    if table.reaction is None:
+        raise InputError('reaction is missing. Add one, such as "r*N*(1 - N(t - tau)/K)".')
+    if not isinstance(table.initial, Formula):
+        raise InputError("initial: a file needs a habitat. Give a number, or a formula of t.")
+    with located("reaction"):
+        for part in _parts(table.reaction):
+            part.check([*file.parameters, *file.species, "t"], file.species)
+    with located("initial"):
+        table.initial.check([*file.parameters, "t"])
+    return _Population(name, table.reaction, table.initial, table.signed)
+
+
+@dataclass(frozen=True)
+class DelaySetup(Setup):
+    species: tuple[_Population, ...]
+
+    @staticmethod
+    def read(file: StudyFile) -> "DelaySetup":
+        """The setup, with every name in its formulas checked."""
+        for key, names in (("parameters", file.parameters), ("species", file.species)):
+            if "t" in names:
+                raise InputError(f"{key}.t: this name is taken by the time. Rename it.")
+        species = []
+        for name, table in file.species.items():
+            with located(f"species.{name}"):
+                species.append(_population(name, table, file))
+        return DelaySetup(tuple(species))
+
+    def build(self, values: Values) -> tuple[DelayModel, dict[str, Any]]:
+        names = [one.name for one in self.species]
+        model = DelayModel(
+            {one.name: _rule(one.reaction, values, names) for one in self.species},
+            history={
+                one.name: _rule(one.initial, values)
+                for one in self.species
+                if "t" in one.initial.names
+            },
+            signed=[one.name for one in self.species if one.signed],
+        )
+        return model, {one.name: one.initial({**values, "t": 0.0}) for one in self.species}
+
+    def example(self, values: Values) -> DelayModel:
+        return self(values)[0]
+
+    def _out_of_range(self, values: Values) -> list[Any]:
+        """Where each delay, density and rate fails at t = 0, for values that list members."""
+        wrong = []
+
+        def density(one: _Population, when: Any) -> Any:
+            value = one.initial({**values, "t": when})
+            allowed = FINITE if one.signed else NONNEGATIVE
+            wrong.extend([~NONNEGATIVE.holds(-np.asarray(when)), ~allowed.holds(np.asarray(value))])
+            return value
+
+        named = {one.name: lambda when, one=one: density(one, when) for one in self.species}
+        rates = [_Evaluation(one.reaction)(values, {**named, "t": 0.0}) for one in self.species]
+        return [*wrong, *(~np.isfinite(rate) for rate in rates)]
+
+    def suspects(self, fixed: Values, sweep: Sweep) -> Iterator[int]:
+        """Found for all members at once. Of a huge sweep, an even sample is screened."""
+        members = np.linspace(0, sweep.size - 1, min(sweep.size, _SCREENED)).round().astype(int)
+        swept = {name: column for name, column in sweep.at(members).items() if column.ndim == 1}
+        for wrong in self._out_of_range({**fixed, **swept}):
+            yield from members[np.flatnonzero(wrong)[:1]].tolist()
