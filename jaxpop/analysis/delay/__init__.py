@@ -1,6 +1,6 @@
 """The analyses of a `DelayModel`. Importing them registers each with its general function."""
 
-from jaxpop.analysis.delay import trajectory
+from jaxpop.analysis.delay import fate, roots, trajectory
 from jaxpop.model.delay import DelayModel
 
-__all__ = ["DelayModel", "trajectory"]
+__all__ = ["DelayModel", "fate", "roots", "trajectory"]

@@ -137,8 +137,8 @@ class March(eqx.Module):
         greatest = jnp.maximum(run.greatest, at.size)
         return Run(front, status.astype(int), greatest, run.sank | sinks), ring
 
-    def _crossing(self, piece: Piece) -> tuple[Scalar, Bool[Array, ""]]:
-        """When the first species leaves its bounds within `piece`, and whether through zero."""
+    def _crossing(self, piece: Piece) -> tuple[Scalar, Bool[Array, " m"]]:
+        """When the first species leaves its bounds within `piece`, and who does so through zero."""
         fixed = jax.lax.stop_gradient(piece)
 
         def halve(_: int, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -155,10 +155,10 @@ class March(eqx.Module):
         # This step of Newton's has no length, and gives the time its derivative.
         miss = value - jnp.where(dies, 0, jnp.sign(value) * self._bounds[1])
         shift = (miss - jax.lax.stop_gradient(miss)) / jnp.where(slope == 0, 1, slope)
-        return piece.t + piece.h * (fraction[first] - shift), dies
+        return piece.t + piece.h * (fraction[first] - shift), dies & (np.arange(len(turn)) == first)
 
-    def ending(self, run: Run) -> tuple[Int[Array, ""], Float[Array, ""]]:
-        """The status of a run that has stopped, and the time at which it did."""
+    def ending(self, run: Run) -> tuple[Int[Array, ""], Float[Array, ""], Bool[Array, " m"]]:
+        """The status of a run that has stopped, the time at which it did, and who died."""
         at, last = run.front.at, run.front.last
         crossed = (run.status == Status.blow_up) & (run.front.pieces > 0)
         time, dies = self._crossing(last)
@@ -167,9 +167,8 @@ class March(eqx.Module):
         abrupt = stuck & (jnp.abs(at.y) * last.h < 1e-6 * at.t * jnp.abs(slope))
         vanishes = abrupt & (self._bounds[0] == 0) & (slope < 0) & (at.y < 1e-3 * run.greatest)
         explodes = abrupt & (at.y * slope > 0) & (at.size > 1e3 * jnp.abs(self.problem.start))
+        died = (crossed & dies) | vanishes
         status = jnp.select(
-            [(crossed & dies) | vanishes.any(), explodes.any()],
-            [Status.extinct, Status.blow_up],
-            run.status,
+            [died.any(), explodes.any()], [Status.extinct, Status.blow_up], run.status
         )
-        return status, jnp.where(crossed, time, at.t)
+        return status, jnp.where(crossed, time, at.t), died

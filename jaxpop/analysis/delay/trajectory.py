@@ -31,7 +31,7 @@ def _integrate(means: Means, asked: _Asked) -> Trajectory:
         return (run, ring), run.front.last.at(time)
 
     (run, _), density = jax.lax.scan(reach, march.begin(), times)
-    status, end_time = march.ending(run)
+    status, end_time, _ = march.ending(run)
     valid = status != Status.invalid
     # The last step overshoots, and what it finds there was not asked for.
     arrived = (status == Status.ok) | (valid & (end_time > times[-1]))

@@ -8,6 +8,9 @@ import jax.numpy as jnp
 import xarray as xr
 
 from jaxpop._errors import InputError
+from jaxpop.analysis.delay import DelayModel
+from jaxpop.analysis.delay.crisis import Crisis
+from jaxpop.analysis.delay.fate import DelayOutcome
 from jaxpop.analysis.outcome import Outcome, outcome
 from jaxpop.analysis.trajectory import simulate
 from jaxpop.ensemble.job import Values, Variable
@@ -22,13 +25,25 @@ from jaxpop.study.tasks._stepping import SteppingTask
 _PROFILE_BYTES = 2**26
 
 
+def _crisis_variables(crisis: Crisis) -> list[Variable]:
+    described = {
+        "peak_density": (crisis.peak_density, "density at the first peak"),
+        "peak_time": (crisis.peak_time, "time of the first peak"),
+        "trough_density": (crisis.trough_density, "density in the trough after the first peak"),
+        "trough_time": (crisis.trough_time, "time of that trough"),
+        "crisis_depth": (crisis.depth, "density lost from the first peak to the trough"),
+        "crisis_length": (crisis.length, "time from the first peak to the trough"),
+    }
+    return [Variable(name, ("species",), *entry) for name, entry in described.items()]
+
+
 class OutcomeTask(SteppingTask):
     until: Positive | None = None
     extinct_below: Positive | None = None
     profiles: bool | None = None
 
     def is_staged(self, model: AbstractModel) -> bool:
-        return self.until is None and model.autonomous
+        return self.until is None and model.autonomous and not isinstance(model, DelayModel)
 
     def prepared(self, context: _base.Context) -> Self:
         if (self.until is None) != (self.extinct_below is None):
@@ -36,7 +51,7 @@ class OutcomeTask(SteppingTask):
                 "until and extinct_below go together: the time to stop at, and the mean density "
                 "under which a species then counts as lost. Give both, or neither for t = infinity."
             )
-        if self.step is not None and self.until is None:
+        if self.step and self.until is None and not isinstance(context.model, DelayModel):
             raise InputError("step needs a finite time. Add until and extinct_below, or remove it.")
         small = 8 * context.sweep.size * math.prod(context.state_shape) <= _PROFILE_BYTES
         return self.model_copy(update={"profiles": small}) if self.profiles is None else self
@@ -66,6 +81,7 @@ class OutcomeTask(SteppingTask):
             Variable(
                 "max_density", ("species",), end.max_density, "greatest mean density on a cycle"
             ),
+            *(_crisis_variables(end.crisis) if isinstance(end, DelayOutcome) else ()),
             *_base.peclet_variables(model, start, end.density),
             *(_base.density_variables(model, end.density) if self.profiles else ()),
         ]

@@ -3,12 +3,25 @@
 from collections.abc import Sequence
 from typing import Any, Self
 
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpop.analysis.delay import DelayModel
 from jaxpop.analysis.trajectory import checked_times, simulate
 from jaxpop.ensemble.job import Values, Variable
+from jaxpop.model.base import AbstractModel
 from jaxpop.study.setup import Setup
 from jaxpop.study.tables import Series
 from jaxpop.study.tasks import _base
 from jaxpop.study.tasks._stepping import SteppingTask
+
+
+def _delay_variables(model: AbstractModel) -> list[Variable]:
+    if not isinstance(model, DelayModel):
+        return []
+    reads = model.sources == np.arange(len(model.names))[:, None]
+    longest = jnp.max(reads * model.delays, axis=1, initial=0.0)
+    return [Variable("longest_delay", ("species",), longest, "longest delay at which it is read")]
 
 
 class Simulate(SteppingTask):
@@ -26,6 +39,7 @@ class Simulate(SteppingTask):
             _base.status_variable(run.status),
             _base.mean_density_variable(run.mean_density, "time"),
             Variable("end_time", (), run.end_time, "time at which the member ended"),
+            *_delay_variables(model),
             *_base.peclet_variables(model, start, run.density),
             *(_base.density_variables(model, run.density, "time") if self.profiles else ()),
         ]
