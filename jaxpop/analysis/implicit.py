@@ -63,7 +63,7 @@ def _(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Field, Field
     density = as_steady(model, density, found)
     exists = found & is_isolated(model, density)
     # Where there is no derivative the arithmetic still runs, so it must stay finite.
-    safe, valid = jnp.where(exists, density, 1.0), model.is_valid()
+    safe, valid = jnp.where(found, density, 1.0), model.is_valid()
     push = jax.jvp(lambda model: shielded(model, valid).rate(safe), (model,), tangents[:1])[1]
     units = own_units(model, safe)
     matrix = _regular(shielded(model, valid), safe)

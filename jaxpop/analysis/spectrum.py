@@ -7,7 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Complex, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
 from jaxpop import _limits
 from jaxpop._errors import InputError
@@ -102,12 +102,29 @@ def spectrum(model: Any, density: Initial, count: int | None = None) -> Spectrum
     return _spectrum(jax.tree.map(jnp.asarray, model), state, count)
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _invasion_exponent(model: AbstractModel, density: Field, index: int) -> Float[Array, ""]:
+def beyond_rounding(rate: Array, jacobian: Stencil) -> Array:
+    """`rate`, or exactly zero if it cannot be told from zero."""
+    return jnp.where(jnp.abs(rate) <= rounding_rate(jacobian), 0, rate)
+
+
+@functools.partial(jax.jit, static_argnames="quick")
+def _invasion(
+    model: AbstractModel, density: Field, index: ArrayLike, quick: bool
+) -> tuple[Float[Array, ""], Stencil]:
+    """The exponent of one species, and its own part of the Jacobian."""
     jacobian, pace, usable = _linearised(model, density.at[index].set(0))
     own = jax.tree.map(lambda blocks: blocks[index, index][None, None], jacobian)
-    value, vector, found = leading_mode(own, pace, usable)
-    return _tracked(own, value, vector, found, jnp.asarray(True))
+    value, vector, found = leading_mode(own, pace, usable, quick=quick)
+    return _tracked(own, value, vector, found, jnp.asarray(True)), own
+
+
+def invasion_rate(
+    model: AbstractModel, density: Field, index: ArrayLike, quick: bool
+) -> tuple[Float[Array, ""], Int[Array, ""]]:
+    """An invasion exponent whose sign can be trusted, with `ok` or else why it is NaN."""
+    exponent, own = _invasion(model, density, index, quick)
+    failure = Status.unsettled if quick else Status.not_converged
+    return beyond_rounding(exponent, own), jnp.where(jnp.isnan(exponent), failure, Status.ok)
 
 
 def invasion_exponent(model: AbstractModel, density: Initial, invader: str) -> Float[Array, ""]:
@@ -117,4 +134,4 @@ def invasion_exponent(model: AbstractModel, density: Initial, invader: str) -> F
     Derivatives are exact up to the third. NaN if the others' density is.
     """
     require_autonomous(model)
-    return _invasion_exponent(model, model.state(density), model.index(invader))
+    return _invasion(model, model.state(density), model.index(invader), False)[0]

@@ -40,13 +40,23 @@ def require_autonomous(model: AbstractModel) -> None:
         )
 
 
+def unless_stable(status: Array) -> Int[Array, ""]:
+    """`ok` for a state that nothing present can leave, and otherwise its `status`."""
+    return jnp.where((status == Status.settled) | (status == Status.neutral), Status.ok, status)
+
+
+def is_density(model: AbstractModel, root: Field, size: Array | None = None) -> Bool[Array, ""]:
+    """Whether a root has no negative part to speak of, beside each species' `size`."""
+    return model.can_start(root + 1e-3 * (model.peak(root) if size is None else size))
+
+
 def nearest_root(
     model: AbstractModel, guess: Field, needed: ArrayLike = True
 ) -> tuple[Field, Bool[Array, ""]]:
     """Newton's root from `guess`, differentiable, and whether it was found and is a density."""
     fixed, guess = jax.lax.stop_gradient((model, guess))
     root, found = find_root(fixed, guess, fixed.pace(guess), needed)
-    found &= fixed.can_start(root + 1e-3 * fixed.peak(root))
+    found &= is_density(fixed, root)
     return as_steady(model, root, found), found
 
 
@@ -79,8 +89,9 @@ def steady_state(
 ) -> SteadyState:
     """A steady state, differentiable to any order by every coefficient of `model`.
 
-    Derivatives come from the implicit function theorem. Where none exists, on a continuous family
-    or for a member that failed, they are NaN, and only that member's.
+    Derivatives come from the implicit function theorem. On a continuous family none exists, and
+    they are NaN for that member alone. A member that failed has NaN densities, and adds zero to
+    every derivative.
 
     Args:
         model: the equations.

@@ -11,12 +11,13 @@ from jaxpop.numerics.stepping import Scalar
 
 
 def leading_mode(
-    matrix: Stencil, pace: Scalar, needed: ArrayLike = True
+    matrix: Stencil, pace: Scalar, needed: ArrayLike = True, *, quick: bool = False
 ) -> tuple[Scalar, Field, Bool[Array, ""]]:
     """The rightmost eigenvalue's real part, its eigenvector, and whether they were found.
 
     With no negative entry off the diagonal, max(A x / x) bounds that eigenvalue from above for
-    any positive x, and inverse iteration shifted to the bound lowers it quadratically.
+    any positive x, and inverse iteration shifted to the bound lowers it quadratically. Other
+    matrices need Arnoldi's method, which is left out if `quick`.
     """
     matrix = jax.lax.stop_gradient(matrix)
     positive = jnp.array([(b >= 0).all() for b in (*matrix.lower, *matrix.upper)]).all()
@@ -39,6 +40,8 @@ def leading_mode(
         lanes=loops.lanes_for(matrix.shape),
     )
     found = jnp.abs(gap) <= 8 * rounding
+    if quick:
+        return bound, vector, found
     modes = arnoldi.rightmost(matrix, 1, pace, needed & ~found)
     other = (modes.values[0].real, (modes.vectors[0].real + modes.vectors[0].imag), modes.converged)
     return loops.select(found, (bound, vector, found), other)

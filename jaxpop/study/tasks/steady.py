@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import Array
 from pydantic import Field
 
-from jaxpop._errors import located
+from jaxpop._errors import InputError, located
 from jaxpop.analysis.implicit import is_isolated
 from jaxpop.analysis.outcome import MAX_STEPS, is_steady
-from jaxpop.analysis.spectrum import invasion_exponent, spectrum
+from jaxpop.analysis.spectrum import invasion_rate, spectrum
 from jaxpop.analysis.status import REMEDIES, Status
 from jaxpop.analysis.steady import SteadyState, require_autonomous, steady_state
 from jaxpop.ensemble.job import Values, Variable
@@ -19,6 +19,27 @@ from jaxpop.model.base import AbstractModel
 from jaxpop.study.setup import Setup
 from jaxpop.study.tables import Count
 from jaxpop.study.tasks import _base
+
+_Part = tuple[list[Variable], Array]
+"""Some variables, with `ok` or else why they are NaN."""
+
+STEADY_REMEDIES = REMEDIES | {
+    Status.oscillating: (
+        "kept cycling, and so reached no steady state. The task `outcome` describes the cycle."
+    ),
+    Status.extinct: "reached zero in finite time. The task `outcome` says when.",
+}
+"""For tasks that need the dynamics to come to rest."""
+
+
+def require_number(context: _base.Context, name: str) -> None:
+    if context.parameters[name].ndim:
+        raise InputError(f"'{name}' is an array. Make each of its entries a parameter.")
+
+
+def exponent_variable(exponents: Array) -> Variable:
+    description = "growth rate of an absent species when rare"
+    return Variable("invasion_exponent", ("species",), exponents, description)
 
 
 def eigenvalue_variables(values: Array, *leading: str) -> list[Variable]:
@@ -29,13 +50,26 @@ def eigenvalue_variables(values: Array, *leading: str) -> list[Variable]:
     ]
 
 
-def _invasion_exponents(model: AbstractModel, density: Array) -> Variable:
-    exponents = jnp.stack([invasion_exponent(model, density, name) for name in model.names])
-    absent = (model.state(density) == 0).reshape(len(density), -1).all(1)
-    description = "growth rate of an absent species when rare"
-    return Variable(
-        "invasion_exponent", ("species",), jnp.where(absent, exponents, jnp.nan), description
+def _invasions(model: AbstractModel, density: Array, quick: bool) -> _Part:
+    state = model.state(density)
+    absent = (state == 0).reshape(len(state), -1).all(1)
+    exponents, found = jax.lax.map(
+        lambda i: invasion_rate(model, jnp.where(absent[i], state, jnp.nan), i, quick),
+        jnp.arange(len(state)),
     )
+    return [exponent_variable(exponents)], jnp.max(jnp.where(absent, found, Status.ok))
+
+
+def _derivatives(model: AbstractModel, state: SteadyState, changes: tuple[Array, Array]) -> _Part:
+    """`changes` are those of the mean density and the density, with the parameters last."""
+    smooth = is_steady(state.status) & is_isolated(model, model.state(state.density))
+    d_mean, d_density = (jnp.where(smooth, jnp.moveaxis(c, -1, 0), jnp.nan) for c in changes)
+    dims = ("parameter", "species", *_base.space(model))
+    variables = [Variable("d_mean_density", dims[:2], d_mean, "derivative of the mean density")]
+    if _base.space(model):
+        shown = model.shown(d_density)
+        variables.append(Variable("d_density", dims, shown, "derivative of the density"))
+    return variables, jnp.where(smooth, Status.ok, Status.no_derivative)
 
 
 class Steady(_base.Task):
@@ -53,12 +87,13 @@ class Steady(_base.Task):
         with located("derivatives"):
             for name in self.derivatives:
                 context.require_parameter(name, swept_too=True)
+                require_number(context, name)
         count = self.eigenvalues or int(self.eigenvectors)
         return self.model_copy(
             update={"eigenvalues": count, "derivatives": tuple(dict.fromkeys(self.derivatives))}
         )
 
-    def _spectral(self, model: AbstractModel, density: Array) -> tuple[list[Variable], Array]:
+    def _spectral(self, model: AbstractModel, density: Array) -> _Part:
         modes = spectrum(model, density, None if self.eigenvalues == "all" else self.eigenvalues)
         variables = eigenvalue_variables(modes.eigenvalues)
         if self.eigenvectors:
@@ -71,7 +106,9 @@ class Steady(_base.Task):
             ]
         return variables, modes.status
 
-    def member(self, setup: Setup, values: Values, quick: bool) -> Sequence[Variable]:
+    def _solved(self, setup: Setup, values: Values, quick: bool) -> tuple[SteadyState, Any]:
+        """The state, and its changes with the parameters in `derivatives`."""
+
         def solve(chosen: Array) -> tuple[tuple[Array, Array], SteadyState]:
             model, start = setup({**values, **dict(zip(self.derivatives, chosen, strict=True))})
             state = steady_state(
@@ -79,47 +116,27 @@ class Steady(_base.Task):
             )
             return (state.mean_density, state.density), state
 
-        model = setup.build(values)[0]
         chosen = jnp.array([values[name] for name in self.derivatives])
-        variables: list[Variable] = []
+        changes, state = (jax.jacfwd(solve, has_aux=True) if self.derivatives else solve)(chosen)
+        return state, changes
+
+    def member(self, setup: Setup, values: Values, quick: bool) -> Sequence[Variable]:
+        model = setup.build(values)[0]
+        state, changes = self._solved(setup, values, quick)
+        parts = []
+        if _base.space(model) and len(model.names) > 1:
+            parts.append(_invasions(model, state.density, quick))
         if self.derivatives:
-            changes, state = jax.jacfwd(solve, has_aux=True)(chosen)
-            d_mean, d_density = (jnp.moveaxis(change, -1, 0) for change in changes)
-            smooth = is_steady(state.status) & is_isolated(model, model.state(state.density))
-            status = jnp.where(
-                is_steady(state.status) & ~smooth, Status.no_derivative, state.status
-            )
-            dims = ("parameter", "species", *_base.space(model))
-            variables += [
-                Variable(
-                    "d_mean_density",
-                    dims[:2],
-                    jnp.where(smooth, d_mean, jnp.nan),
-                    "derivative of the mean density",
-                ),
-                Variable(
-                    "d_density",
-                    dims,
-                    model.shown(jnp.where(smooth, d_density, jnp.nan)),
-                    "derivative of the density",
-                ),
-            ]
-        else:
-            state = solve(chosen)[1]
-            status = state.status
+            parts.append(_derivatives(model, state, changes))
         if self.eigenvalues:
-            spectral, found = self._spectral(model, state.density)
+            parts.append(self._spectral(model, state.density))
+        status = state.status
+        for _, found in parts:
             status = jnp.where(is_steady(status) & (found != Status.ok), found, status)
-            variables += spectral
         return [
             _base.status_variable(status),
             _base.mean_density_variable(state.mean_density),
-            *(
-                [_invasion_exponents(model, state.density)]
-                if _base.space(model) and model.names[1:]
-                else ()
-            ),
-            *variables,
+            *(variable for variables, _ in parts for variable in variables),
             *_base.peclet_variables(model, state.density),
             *_base.density_variables(model, state.density),
         ]
@@ -133,7 +150,7 @@ class Steady(_base.Task):
     def remedies(self) -> dict[Status, str]:
         # Newton's method was asked for the nearest state, stable or not.
         expected = [Status.unstable] if self.start == "initial" else []
-        return {status: text for status, text in REMEDIES.items() if status not in expected}
+        return {status: text for status, text in STEADY_REMEDIES.items() if status not in expected}
 
 
 TASK = Steady

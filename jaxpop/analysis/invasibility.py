@@ -1,0 +1,85 @@
+"""Mutual invasibility: whether each of two species grows when rare beside the other alone."""
+
+import enum
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxpop.analysis.outcome import alone
+from jaxpop.analysis.spectrum import invasion_rate
+from jaxpop.analysis.status import Status
+from jaxpop.model.base import AbstractModel
+from jaxpop.model.ranges import library
+from jaxpop.model.stencil import Field
+
+
+class Zone(enum.IntEnum):
+    """What the two exponents foretell. Results store these numbers, so they never change."""
+
+    undecided = 0
+    first_alone = 1
+    second_alone = 2
+    both = 3
+    start_decides = 4
+    neutral = 5
+    neither = 6
+
+
+class Invasibility(eqx.Module):
+    """For each species; the exponents are NaN unless `status` is `ok`."""
+
+    status: Int[Array, ""]
+    exponents: Float[Array, " 2"]
+    persists_alone: Bool[Array, " 2"]
+    residents: Float[Array, "2 2 *grid"]
+    """The state that each species invades."""
+
+
+def zone_of(exponents: Any, persists_alone: Any) -> Any:
+    """The `Zone`, from arrays that have the species on their first axis."""
+    xp = library(exponents, persists_alone)
+    (u, v), (u_persists, v_persists) = xp.sign(exponents), persists_alone
+    cases = [
+        (xp.isnan(u + v), Zone.undecided),
+        (~u_persists & ~v_persists, Zone.neither),
+        ((u > 0) & (v > 0), Zone.both),
+        (~v_persists & (v <= 0), Zone.first_alone),
+        (~u_persists & (u <= 0), Zone.second_alone),
+        # One gets in, but needs the other, which could not return from rarity.
+        (~u_persists | ~v_persists, Zone.undecided),
+        (u > v, Zone.first_alone),
+        (u < v, Zone.second_alone),
+        (u < 0, Zone.start_decides),
+    ]
+    return xp.select([case for case, _ in cases], [int(z) for _, z in cases], int(Zone.neutral))
+
+
+def other_alone(
+    model: AbstractModel, invader: int, start: Field | None = None
+) -> tuple[Field, Int[Array, ""]]:
+    """The state of two species with only the other present, and `ok` or else why there is none."""
+    other = 1 - invader
+    resident = alone(model, model.names[other], None if start is None else start[other])
+    density = model.state([0.0, resident] if other else [resident, 0.0])
+    valid = model.is_valid() if start is None else model.can_start(start)
+    status = jnp.select(
+        [~valid, ~jnp.isfinite(density).all(), ~model.is_parabolic(density)],
+        [Status.invalid, Status.not_converged, Status.ill_posed],
+        Status.ok,
+    )
+    return jnp.where(status == Status.ok, density, jnp.nan), status
+
+
+def invasibility(model: AbstractModel, quick: bool = False) -> Invasibility:
+    """Each species' invasion exponent where the other lives `alone`."""
+    residents, failures = map(jnp.stack, zip(*(other_alone(model, i) for i in (0, 1)), strict=True))
+    exponents, found = jax.lax.map(
+        lambda i: invasion_rate(model, residents[i], i, quick), jnp.arange(2)
+    )
+    status = jnp.max(jnp.where(failures.any(), failures, found))
+    exponents = jnp.where(status == Status.ok, exponents, jnp.nan)
+    persists = (jnp.abs(residents) > 0).reshape(2, -1).any(1)[::-1]
+    return Invasibility(status, exponents, persists, residents)
