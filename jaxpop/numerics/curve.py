@@ -1,0 +1,211 @@
+"""Pseudo-arclength continuation of any curve, with step control and the location of events.
+
+The corrector is the costly part, so it appears once: each round of one loop tries one point,
+which begins a leg, takes a step, or narrows the bracket about an event within that step.
+"""
+
+import dataclasses
+import enum
+from collections.abc import Callable
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Int
+
+from jaxpop.numerics.events import Bracket, Point, Vector
+from jaxpop.numerics.loops import select
+from jaxpop.numerics.stepping import Scalar
+
+_EASY_TURN, _SHARPEST_TURN = 0.08, 0.2
+_CORNER = 1e-6
+"""A step this short may turn by any angle, so that a kink does not end the curve."""
+_SHORTEST = 1e-9
+_TRIALS_PER_POINT = 20
+
+
+Corrector = Callable[[Vector, Vector], Point]
+"""From a guess and a normal: the curve's point on that plane, its tangent on the normal's side."""
+
+
+class Curve(eqx.Module):
+    """Points in order along a curve, events among them. Past the last, none is `found`."""
+
+    points: Point
+    events: Bool[Array, "point test"]
+    complete: Bool[Array, ""]
+    """Whether it closed, or both legs reached a limit."""
+
+
+class _Phase(enum.IntEnum):
+    begin = 0
+    step = 1
+    locate = 2
+    ended = 3
+
+
+class _Leg(eqx.Module):
+    """The way from the first point in one direction."""
+
+    phase: Int[Array, ""]
+    base: Point
+    far: Point
+    step: Scalar
+    bracket: Bracket
+    count: Int[Array, ""]
+    """The points that are kept, and `count_at_base` those before the present step."""
+    count_at_base: Int[Array, ""]
+    arrived: Bool[Array, ""]
+
+    @staticmethod
+    def begun(at: Point, step: float, phase: ArrayLike) -> "_Leg":
+        none, length = jnp.zeros((), int), jnp.asarray(step / 4, float)
+        bracket = Bracket.over(at, at, length)
+        return _Leg(jnp.asarray(phase, int), at, at, length, bracket, none, none, jnp.array(False))
+
+    def guess(self) -> Vector:
+        ahead = (
+            self.base.place + jnp.where(self.phase == _Phase.step, self.step, 0) * self.base.tangent
+        )
+        within = self.bracket.place(self.bracket.next_share())
+        return jnp.where(self.phase == _Phase.locate, within, ahead)
+
+    def turn(self, point: Point) -> Scalar:
+        """The angle by which the tangent, or the chord, has turned on the way to `point`."""
+        aside = self.base.length(point.place - self.base.place - self.step * self.base.tangent)
+        bent = self.base.length(point.tangent / self.base.length(point.tangent) - self.base.tangent)
+        return jnp.maximum(bent, 2 * aside / self.step)
+
+    def retried(self, limits: ArrayLike) -> "_Leg":
+        """With half the step. A model may cease to exist just past a limit, and stall it there."""
+        stalled = self.step < _SHORTEST
+        return dataclasses.replace(
+            self,
+            phase=jnp.where(stalled, _Phase.ended, _Phase.step),
+            step=self.step / 2,
+            count=self.count_at_base,
+            arrived=stalled & (limits & (self.base.tests > -10 * _SHORTEST)).any(),
+        )
+
+    def moved_on(self, first: Point, longest: float, limits: ArrayLike) -> "_Leg":
+        """From the end of this step, with a step that suits the bend and does not pass `first`."""
+        far = self.far
+        step = jnp.minimum(self.step * (_EASY_TURN / self.turn(far)).clip(0.5, 2), longest)
+        home = first.place - far.place
+        closed = (self.count > 3) & (far.length(home) < 1e-3 * self.step)
+        ahead = far.normal @ home
+        step = jnp.where((far.length(home) < 1.1 * ahead) & (ahead < 1.2 * step), ahead, step)
+        arrived = closed | (limits & (far.tests > 0)).any()
+        phase, count = jnp.where(arrived, _Phase.ended, _Phase.step), self.count + 1
+        return _Leg(phase, far, far, step, self.bracket, count, count, arrived)
+
+
+class _Log(eqx.Module):
+    """The first point in the middle, with a leg on either side."""
+
+    points: Point
+    events: Bool[Array, "point test"]
+
+    def written(self, place: Array, wanted: Array, point: Point, events: ArrayLike) -> "_Log":
+        place = jnp.where(wanted, place, len(self.events))
+        entry = _Log(point, jnp.broadcast_to(events, point.tests.shape))
+        return jax.tree.map(lambda rows, row: rows.at[place].set(row, mode="drop"), self, entry)
+
+
+class _Trace(eqx.Module):
+    leg: _Leg
+    sense: Int[Array, ""]
+    """1 on the first leg, -1 on the second, and 0 when both have ended."""
+    first: Point
+    log: _Log
+    counts: Int[Array, " 2"]
+    complete: Bool[Array, ""]
+    trials: Int[Array, ""]
+
+
+@dataclasses.dataclass(frozen=True)
+class Tracer:
+    """Follows a curve both ways from a point.
+
+    Attributes:
+        correct: the corrector.
+        limits: for each test, whether the curve ends where it turns positive.
+        longest: the longest step. Two zeros of one test within a step go unseen.
+        most: the most points on either side of the first.
+    """
+
+    correct: Corrector
+    limits: ArrayLike
+    longest: float
+    most: int
+
+    def _advanced(self, old: _Trace, trial: Point) -> tuple[_Leg, _Log]:
+        """After a trial that takes a step or narrows a bracket."""
+        leg, steps = old.leg, old.leg.phase == _Phase.step
+        sharpest = jnp.where(leg.step < _CORNER, 20, _SHARPEST_TURN)
+        good = trial.found & (leg.phase != _Phase.begin) & (~steps | (leg.turn(trial) < sharpest))
+        far, narrowed = (
+            select(steps, trial, leg.far),
+            leg.bracket.narrowed(trial, leg.bracket.next_share()),
+        )
+        bracket = select(steps, Bracket.over(leg.base, trial, leg.step), narrowed)
+        events, event = bracket.crossing, bracket.event()
+        located = good & events.any() & bracket.is_tight
+        stops = located & (events & self.limits & (event.tests > 0)).any()
+        bracket = select(located, bracket.beyond(far, leg.step), bracket)
+        moves = good & ~stops & ~bracket.crossing.any()
+
+        count, phase = leg.count + located, jnp.where(stops, _Phase.ended, _Phase.locate)
+        log = old.log.written(self.most + old.sense * count, located, event, events)
+        log = log.written(self.most + old.sense * (count + 1), moves, far, False)
+        new = _Leg(phase, leg.base, far, leg.step, bracket, count, leg.count_at_base, stops)
+        new = select(moves, new.moved_on(old.first, self.longest, self.limits), new)
+        return select(good, new, leg.retried(self.limits)), log
+
+    def _round(self, old: _Trace, is_new: Callable[[Point], Array]) -> _Trace:
+        trial = self.correct(old.leg.guess(), old.leg.base.normal)
+        begins, forwards = old.leg.phase == _Phase.begin, old.sense > 0
+        opens = begins & forwards
+        unwanted = opens & ~(trial.found & is_new(trial))
+        first = select(opens, dataclasses.replace(trial, found=~unwanted), old.first)
+        leg, log = self._advanced(old, trial)
+        phase = jnp.where(trial.found & ~unwanted, _Phase.step, _Phase.ended)
+        leg = select(begins, _Leg.begun(trial, self.longest, phase), leg)
+
+        ended = (leg.phase == _Phase.ended) | (leg.count > self.most - 2)
+        closed = (
+            leg.arrived & (leg.count > 3) & (first.length(first.place - leg.base.place) < _CORNER)
+        )
+        back = dataclasses.replace(first, tangent=-first.tangent)
+        return _Trace(
+            leg=select(ended, _Leg.begun(back, self.longest, _Phase.begin), leg),
+            sense=jnp.where(ended, jnp.where(forwards & ~closed & ~unwanted, -1, 0), old.sense),
+            first=first,
+            log=log.written(jnp.asarray(self.most), opens, first, False),
+            counts=old.counts.at[1 * forwards].set(leg.count),
+            complete=old.complete & (~ended | leg.arrived | (unwanted & trial.found)),
+            trials=old.trials + 1,
+        )
+
+    def __call__(
+        self,
+        guess: Vector,
+        normal: Vector,
+        is_new: Callable[[Point], Array] = lambda _: jnp.array(True),
+    ) -> Curve:
+        """The curve that meets the plane through `guess`; empty unless that point `is_new`."""
+        blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(self.correct, guess, normal))
+        seed = dataclasses.replace(blank, place=guess, tangent=normal, metric=jnp.ones_like(guess))
+        size, none = 2 * self.most + 1, jnp.zeros((), int)
+        log = _Log(blank, blank.tests > 0)
+        log = jax.tree.map(lambda row: jnp.broadcast_to(row, (size, *row.shape)), log)
+        leg = _Leg.begun(seed, self.longest, _Phase.begin)
+        last = jax.lax.while_loop(
+            lambda trace: (trace.sense != 0) & (trace.trials < _TRIALS_PER_POINT * size),
+            lambda trace: self._round(trace, is_new),
+            _Trace(leg, none + 1, blank, log, jnp.zeros(2, int), jnp.array(True), none),
+        )
+        log = jax.tree.map(lambda rows: jnp.roll(rows, last.counts[0] - self.most, 0), last.log)
+        kept = (jnp.arange(size) <= last.counts.sum()) & last.first.found
+        points = dataclasses.replace(log.points, found=kept)
+        return Curve(points, log.events & kept[:, None], last.complete & (last.sense == 0))
