@@ -63,7 +63,7 @@ def run(
     figures: Annotated[bool, typer.Option(help="Draw the figures.")] = True,
 ) -> None:
     """Run a study, and write result.nc, summary.csv and its figures."""
-    from jaxpop.study import document, loading, output, summary
+    from jaxpop.study import document, grid_check, loading, output, summary
 
     began = time.monotonic()
     loaded = loading.load(study, dict(map(document.assignment, assignments or ())))
@@ -72,6 +72,7 @@ def run(
     result = loaded.run()
     written = output.save(result, folder, figures)
     _print_table(summary.overview(result))
+    print(*grid_check.report(result), sep="\n", end="\n" * ("grid_checked" in result))
     names = ", ".join(path.name for path in written)
     print(f"\nWrote {names} to {folder} in {time.monotonic() - began:.1f} s.")
 

@@ -66,6 +66,6 @@ def watch(
     return loops.while_loop(
         lambda state: state.march.stop == Stop.not_yet,
         advance,
-        Watch(begin(stepper, start, needed), Recurrence.start(_observed(model, start))),
+        Watch(begin(model, stepper, start, needed), Recurrence.start(_observed(model, start))),
         lanes=loops.lanes_for(start.shape, rare=True),
     )

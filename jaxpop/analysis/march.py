@@ -79,8 +79,9 @@ class March(eqx.Module):
     last_move: Scalar
 
 
-def begin(stepper: Stepper, start: Field, needed: ArrayLike) -> March:
-    at = stepper.start(start)
+def begin(model: AbstractModel, stepper: Stepper, start: Field, needed: ArrayLike) -> March:
+    # An L-stable step smooths a rough start, with no need to follow how.
+    at = stepper.start(start, 4 * stepper.rtol**0.5 / model.pace(start))
     return March(
         at=at,
         stop=jnp.where(needed, Stop.not_yet, Status.unsettled).astype(int),
@@ -145,10 +146,12 @@ def march(
     def stepper(rtol: Scalar) -> Stepper:
         return Stepper(model, solver, rtol, greatest_growth=1e3)
 
-    first = begin(stepper(care.rtol), start, needed)
+    first = begin(model, stepper(care.rtol), start, needed)
 
     def advance(old: March) -> March:
-        new = follow(model, old, stepper(old.rtol).step(old.at), care.floor, ceiling, budget)
+        # The first step's error lies in the stiff modes of a rough start, which the next damp.
+        step = stepper(jnp.where(old.at.t == 0, 10, 1) * old.rtol).step(old.at)
+        new = follow(model, old, step, care.floor, ceiling, budget)
         clearance = jnp.where(care.calm, jnp.inf, new.passage.clearance)
         close_call = (clearance**2 < new.rtol) & (new.rtol > 2 * TIGHTEST)
         failed = new.stop > 0
@@ -163,5 +166,9 @@ def march(
         return loops.select(again, afresh, eqx.tree_at(lambda m: m.stop, new, stop))
 
     return loops.while_loop(
-        lambda state: state.stop == Stop.not_yet, advance, first, lanes=loops.lanes_for(start.shape)
+        lambda state: state.stop == Stop.not_yet,
+        advance,
+        first,
+        lanes=loops.lanes_for(start.shape),
+        unroll=True,
     )

@@ -22,7 +22,7 @@ from jaxpop.numerics.rosenbrock import Rosenbrock
 from jaxpop.numerics.stepping import Solver, is_adaptive, is_implicit, solver_named
 
 MAX_STEPS = 100_000
-_QUICK_STEPS = 2_000
+_QUICK_STEPS = 5_000
 _CAREFUL = 1e-5
 _ATTEMPTS = 12
 

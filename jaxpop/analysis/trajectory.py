@@ -106,6 +106,7 @@ def _integrate(
             advance,
             run,
             lanes=loops.lanes_for(start.shape),
+            unroll=True,
             differentiable_within=budget if differentiable else None,
         )
         fraction = 1 - (run.at.t - time) / jnp.where(run.h > 0, run.h, 1)

@@ -35,14 +35,35 @@ def _described(status: Status, survivors: tuple[str, ...]) -> OutcomeClass:
     return OutcomeClass(who + _MANNER.get(status, ""), status, survivors)
 
 
+def labels(result: xr.Dataset) -> np.ndarray:
+    """One number for each member, equal where the status and any survivors are."""
+    status = result["status"]
+    if "survives" not in result:
+        return status.values.astype(np.int64)
+    survives = result["survives"].transpose(*status.dims, "species").values
+    bits = np.zeros(status.shape, np.int64)
+    for species in range(survives.shape[-1]):
+        bits[survives[..., species].astype(bool)] += 1 << species
+    return np.where(np.isin(status.values, list(REMEDIES)), 0, bits << 8) | status.values
+
+
+def at_edges(keys: np.ndarray) -> np.ndarray:
+    """Where a member's label differs from that of a neighbour along some dimension."""
+    edges = np.zeros(keys.shape, bool)
+    for axis in range(keys.ndim):
+        differs, marks = (
+            np.moveaxis(np.diff(keys, axis=axis) != 0, axis, 0),
+            np.moveaxis(edges, axis, 0),
+        )
+        marks[1:] |= differs
+        marks[:-1] |= differs
+    return edges
+
+
 def classify(result: xr.Dataset) -> tuple[xr.DataArray, list[OutcomeClass]]:
     """Each member's index into the classes that occur, and those classes, failures last."""
-    names = [str(name) for name in result["species"].values]
-    status = result["status"]
-    survives = result["survives"].transpose(*status.dims, "species").values
-    answered = ~np.isin(status.values, list(REMEDIES))
-    bits = answered * (survives.astype(np.int64) @ (1 << np.arange(len(names))))
-    keys, index = np.unique(bits << 8 | status.values, return_inverse=True)
+    names, status = [str(name) for name in result["species"].values], result["status"]
+    keys, index = np.unique(labels(result), return_inverse=True)
     found = [
         _described(Status(key & 255), tuple(n for i, n in enumerate(names) if key >> 8 + i & 1))
         for key in keys.tolist()

@@ -113,9 +113,9 @@ class Grid(eqx.Module):
         axes = []
         for index, (length, count) in enumerate(zip(lengths, counts, strict=True)):
             POSITIVE.require(length := as_numbers(length, "size"), "size")
-            low, high = (edges[side] for side in SIDES[index])
+            ends: Any = tuple(edges[side] for side in SIDES[index])
             start = as_numbers(0 if corner is None else corner[index], "corner")
-            axes.append(Axis(start, length, int(count), (low, high), corner is not None))
+            axes.append(Axis(start, length, int(count), ends, corner is not None))
         self.axes = tuple(axes)
 
     @property

@@ -55,14 +55,14 @@ class Habitat(eqx.Module):
         *,
         scheme: Scheme = "central",
         edges: Edges = "no_flux",
-        corner: float | Sequence[float] | None = None,
+        corner: ArrayLike | Sequence[float] | None = None,
     ) -> None:
         if scheme not in get_args(Scheme):
             raise InputError(f"scheme is '{scheme}'. {suggestion(str(scheme), get_args(Scheme))}")
         raster = corner is not None
         sides = edges_by_side(edges, len(along_axes(intervals)), coast=raster)
         grid = Grid(size, intervals, sides, along_axes(corner) if raster else None)
-        values = on_grid(
+        values: Any = on_grid(
             resource(*grid.points().values()) if callable(resource) else resource, grid, "resource"
         )
         known = raster and not is_traced(values)
@@ -71,7 +71,7 @@ class Habitat(eqx.Module):
         if not habitable.any():
             raise InputError("the habitat has no cell to live in. Give it data, or more intervals.")
         if not inside.all():  # Any positive value keeps NaN out of the arithmetic outside.
-            values = np.where(inside, values, abs(np.asarray(values)[inside]).max() or 1.0)
+            values = library().where(inside, values, abs(np.asarray(values)[inside]).max() or 1.0)
         POSITIVE.require(values, "resource", grid.describe)
 
         self.grid, self.scheme, self.resource = grid, scheme, values

@@ -92,9 +92,16 @@ class Model(AbstractModel):
         parts = list(self.habitat.filled(density))
         return pointwise_jacobian(lambda parts: self._reaction(parts, t), parts)
 
-    @jax.jit
     def rate(self, density: Field, t: ArrayLike = 0.0) -> Field:
         """The right-hand side, du/dt."""
+        return self._rate(density, t)
+
+    def jacobian(self, density: Field, t: ArrayLike = 0.0) -> Stencil:
+        """The exact derivative of `rate` by `density`, as blocks between neighbouring nodes."""
+        return self._jacobian(density, t)
+
+    @jax.jit
+    def _rate(self, density: Field, t: ArrayLike) -> Field:
         rates = self._reaction(list(self.habitat.filled(density)), t)
         for transport in self.transport:
             inflows = transport.inflow(self.habitat, self.habitat.filled(density, 0.0))
@@ -102,8 +109,7 @@ class Model(AbstractModel):
         return self.habitat.filled(jnp.stack(rates), 0.0)
 
     @jax.jit
-    def jacobian(self, density: Field, t: ArrayLike = 0.0) -> Stencil:
-        """The exact derivative of `rate` by `density`, as blocks between neighbouring nodes."""
+    def _jacobian(self, density: Field, t: ArrayLike) -> Stencil:
         living = self.habitat.filled(density, 0.0)
         blocks = [transport.blocks(self.habitat, living) for transport in self.transport]
         lower, centres, upper = zip(*blocks, strict=True)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from jaxpop.model.stencil import Stencil
-from jaxpop.numerics import dense, loops
+from jaxpop.numerics import dense, loops, path
 from jaxpop.numerics.linear import Factored
 
 _ROUNDS = 12
@@ -81,7 +81,8 @@ def rightmost(
     towards the leading eigenvalue, which separates a cluster there.
     """
     length, size, block = math.prod(matrix.shape), basis_size(count), count + 1
-    lanes = loops.lanes_for(matrix.shape, rare=True)
+    # On a CPU the products with the basis are vectorised within a member.
+    lanes = loops.lanes_for(matrix.shape, rare=True) if path.current() == "gpu" else 1
     nothing = Modes(
         jnp.full(count, jnp.nan, complex),
         jnp.zeros((count, *matrix.shape), complex),

@@ -1,5 +1,6 @@
 """Direct solves with a `Stencil`, by the elimination that suits its grid."""
 
+import functools
 import math
 from typing import Protocol
 
@@ -12,6 +13,7 @@ from jaxpop.model.stencil import Field, Stencil
 from jaxpop.numerics import path
 from jaxpop.numerics.cyclic_reduction import CyclicReduction
 from jaxpop.numerics.dissection import Dissection
+from jaxpop.numerics.one_node import OneNode
 from jaxpop.numerics.red_black import RedBlack, reaches
 from jaxpop.numerics.ring import Ring
 from jaxpop.numerics.thomas import Thomas
@@ -32,8 +34,9 @@ class Elimination(Protocol):
     def solve(self, rhs: Field) -> Field: ...
 
 
-def _eliminate_line(matrix: Stencil) -> Elimination:
-    line = CyclicReduction if path.current() == "gpu" else Thomas
+def _eliminate_line(matrix: Stencil, singular: bool) -> Elimination:
+    on_gpu = path.current() == "gpu"
+    line = CyclicReduction if on_gpu else functools.partial(Thomas, singular=singular)
     if not matrix.periodic[0]:
         return line(matrix)
     if matrix.shape[1] > 1:
@@ -49,10 +52,12 @@ def _suits_a_band(matrix: Stencil) -> bool:
     return width <= _WIDEST_BAND and width * math.prod(matrix.shape) <= _LARGEST_BAND
 
 
-@jax.jit
-def _eliminate(matrix: Stencil) -> Elimination:
+@functools.partial(jax.jit, static_argnames="singular")
+def _eliminate(matrix: Stencil, singular: bool = False) -> Elimination:
+    if not matrix.periodic:
+        return OneNode(matrix)
     if len(matrix.periodic) == 1:
-        return _eliminate_line(matrix)
+        return _eliminate_line(matrix, singular)
     if path.current() == "cpu" and _suits_a_band(matrix):
         return RedBlack(matrix)
     return Dissection(matrix)
@@ -69,9 +74,10 @@ class Factored(eqx.Module):
     matrix: Stencil
     _elimination: Elimination
 
-    def __init__(self, matrix: Stencil) -> None:
+    def __init__(self, matrix: Stencil, *, singular: bool = False) -> None:
+        """A matrix that may be `singular` to rounding needs a slower elimination."""
         self.matrix = matrix
-        self._elimination = _eliminate(jax.lax.stop_gradient(matrix))
+        self._elimination = _eliminate(jax.lax.stop_gradient(matrix), singular)
 
     def _transposed(self, rhs: Field) -> Field:
         return jax.linear_transpose(self._elimination.solve, rhs)(rhs)[0]

@@ -5,6 +5,7 @@ runs a few lanes at a time, few enough to stay in cache, and hands a lane the ne
 as its own has ended. Members that have nothing to do never take a lane.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -14,13 +15,15 @@ import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
-from jaxtyping import Array, ArrayLike, Bool, PyTree
+from jaxtyping import Array, ArrayLike
 
 from jaxpop.numerics import path
+from jaxpop.numerics.lanes import in_lockstep
 
 State = TypeVar("State")
-Condition = Callable[[State], Bool[Array, ""]]
-Open = Callable[[PyTree, Any], Any]
+Flat = list[Array]
+
+_WORTH_UNROLLING = 128
 
 
 def lanes_for(shape: tuple[int, ...], rare: bool = False) -> int:
@@ -32,7 +35,7 @@ def lanes_for(shape: tuple[int, ...], rare: bool = False) -> int:
         return max(1, 2**22 // math.prod(shape) // (16 if rare else 1))
     if len(shape) > 2:  # A rectangle's elimination is vectorised within the member.
         return 1
-    return 4 if rare else max(8, min(32, 2 ** int(math.log2(max(1, 8192 / math.prod(shape))))))
+    return 8 if rare else max(8, min(32, 2 ** int(math.log2(max(1, 8192 / math.prod(shape))))))
 
 
 def select(which: ArrayLike, chosen: State, otherwise: State) -> State:
@@ -40,32 +43,20 @@ def select(which: ArrayLike, chosen: State, otherwise: State) -> State:
     return jax.tree.map(lambda a, b: jnp.where(which, a, b), chosen, otherwise)
 
 
-def _opened(function: Callable[[Any], Any], example: Any) -> tuple[Open, list[Array]]:
-    """`function` with the arrays it closes over as a first argument, and those arrays."""
-    closed, shape = jax.make_jaxpr(function, return_shape=True)(example)
-    jaxpr, structure = closed.jaxpr, jax.tree.structure(shape)
-
-    def call(constants: PyTree, argument: Any) -> Any:
-        flat = jaxpr_as_fun(ClosedJaxpr(jaxpr, constants))(*jax.tree.leaves(argument))
-        return jax.tree.unflatten(structure, flat)
-
-    return call, list(closed.consts)
-
-
 def _refilling(
-    cond: Open, body: Open, constants: PyTree, batched: PyTree, states: State, lanes: int
-) -> State:
-    axes = jax.tree.map(lambda is_batched: 0 if is_batched else None, batched)
-    going = jax.vmap(cond, (axes, 0))
-    pending = going(constants, states)
+    advance: Callable[[Flat, Flat, Array], Flat],
+    constants: Flat,
+    batched: list[bool],
+    states: Flat,
+    pending: Array,
+    lanes: int,
+) -> Flat:
     members, total = len(pending), jnp.sum(pending)
+    if lanes == members:
+        return advance(constants, [*states, pending], jnp.zeros_like(total))[:-1]
     queue = jnp.nonzero(pending, size=members + lanes, fill_value=members)[0]
 
-    def advance(constants: PyTree, state: Any, busy: Array) -> tuple[Any, Array]:
-        state = select(busy, body(constants, state), state)
-        return state, busy & cond(constants, state)
-
-    def shift(carry: tuple[State, Array, Array, Array]) -> tuple[State, Array, Array, Array]:
+    def shift(carry: tuple[Flat, Array, Array, Array]) -> tuple[Flat, Array, Array, Array]:
         states, member, busy, taken = carry
         member = jnp.where(busy, member, queue[taken + jnp.cumsum(~busy) - 1])
         taken = jnp.minimum(taken + jnp.sum(~busy), total)
@@ -73,58 +64,73 @@ def _refilling(
         def take(values: Array) -> Array:
             return values.at[member].get(mode="clip")
 
-        own = jax.tree.map(lambda c, b: take(c) if b else c, constants, batched)
+        own = [take(c) if b else c for c, b in zip(constants, batched, strict=True)]
         enough = jnp.where(taken < total, lanes - max(1, lanes // 8), 0)
-        advanced, busy = jax.lax.while_loop(
-            lambda lane: jnp.sum(lane[1]) > enough,
-            lambda lane: jax.vmap(advance, (axes, 0, 0))(own, *lane),
-            (jax.tree.map(take, states), member < members),
-        )
-        states = jax.tree.map(lambda s, a: s.at[member].set(a, mode="drop"), states, advanced)
+        *moved, busy = advance(own, [*map(take, states), member < members], enough)
+        states = [s.at[member].set(m, mode="drop") for s, m in zip(states, moved, strict=True)]
         return states, member, busy, taken
 
     idle = (states, queue[:lanes], jnp.zeros(lanes, bool), jnp.zeros_like(total))
     return jax.lax.while_loop(lambda c: c[2].any() | (c[3] < total), shift, idle)[0]
 
 
+def _opened(function: Callable[..., Any], *examples: Any) -> tuple[Callable[..., Flat], Flat]:
+    """`function` on flat arrays, taking first the arrays that it closed over; and those arrays."""
+    closed = jax.make_jaxpr(function)(*examples)
+    jaxpr = closed.jaxpr
+
+    def call(constants: Flat, arguments: Flat) -> Flat:
+        return jaxpr_as_fun(ClosedJaxpr(jaxpr, constants))(*arguments)
+
+    return call, list(closed.consts)
+
+
 def while_loop(
-    cond: Condition[State],
-    body: Callable[[State], State],
-    state: State,
+    cond: Callable[[Any], Any],
+    body: Callable[[Any], State],
+    state: Any,
     *,
     lanes: int,
+    unroll: bool = False,
     differentiable_within: int | None = None,
 ) -> State:
     """`jax.lax.while_loop`, with at most `lanes` members of a batch in flight.
 
+    With `unroll`, a large batch compiles twice as long and runs twice as fast; see `lanes`.
     Its result counts as a constant, unless `differentiable_within` bounds the number of rounds;
     then it runs in lockstep, and both forward and reverse derivatives work.
     """
     state = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
     if differentiable_within is not None:
         return eqxi.while_loop(cond, body, state, kind="bounded", max_steps=differentiable_within)
-    (open_cond, for_cond), (open_body, for_body) = _opened(cond, state), _opened(body, state)
-
-    def test(constants: PyTree, state: State) -> Array:
-        return open_cond(constants[0], state)
-
-    def step(constants: PyTree, state: State) -> State:
-        return open_body(constants[1], state)
+    flat, structure = jax.tree.flatten(state)
+    # One trace yields both the new state and whether to go on from it.
+    step, constants = _opened(lambda state: (new := body(state), cond(new)), state)
 
     @custom_vmap
-    def pooled(constants: PyTree, state: State) -> State:
-        return jax.lax.while_loop(lambda s: test(constants, s), lambda s: step(constants, s), state)
+    def pooled(constants: Flat, carry: Flat) -> Flat:
+        return jax.lax.while_loop(lambda c: c[-1], lambda c: step(constants, c[:-1]), carry)[:-1]
+
+    def advance(constants: Flat, carry: Flat) -> Flat:
+        return select(carry[-1], step(constants, carry[:-1]), carry)
 
     @pooled.def_vmap
-    def _(members: int, batched: Any, constants: PyTree, state: State) -> tuple[State, Any]:
-        def spread(leaf: Array, is_batched: bool) -> Array:
-            return leaf if is_batched else jnp.broadcast_to(leaf, (members, *leaf.shape))
+    def _(members: int, batched: Any, constants: Flat, carry: Flat) -> tuple[Flat, list[bool]]:
+        def one(array: Array, is_batched: bool) -> jax.ShapeDtypeStruct:
+            return jax.ShapeDtypeStruct(array.shape[is_batched:], array.dtype)
 
-        states = jax.tree.map(spread, state, batched[1])
-        states = _refilling(test, step, constants, batched[0], states, min(lanes, members))
-        return states, jax.tree.map(lambda _: True, states)
+        program = jax.make_jaxpr(advance)(*jax.tree.map(one, [constants, carry], list(batched)))
+        *states, pending = (
+            array if is_batched else jnp.broadcast_to(array, (members, *array.shape))
+            for array, is_batched in zip(carry, batched[1], strict=True)
+        )
+        how = {"unroll": unroll and members >= _WORTH_UNROLLING}
+        lockstep = functools.partial(in_lockstep, program, batched[0], **how)
+        states = _refilling(lockstep, constants, batched[0], states, pending, min(lanes, members))
+        return states, [True] * len(states)
 
-    return pooled(*jax.lax.stop_gradient(((for_cond, for_body), state)))
+    last = pooled(*jax.lax.stop_gradient((constants, [*flat, jnp.asarray(cond(state))])))
+    return jax.tree.unflatten(structure, last)
 
 
 def when(needed: ArrayLike, work: Callable[[], State], otherwise: State, *, lanes: int) -> State:

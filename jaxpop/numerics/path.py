@@ -14,14 +14,20 @@ Path = Literal["cpu", "gpu"]
 _forced = jax.make_user_context(None)
 
 
-def current() -> Path:
-    """The path that is forced, here or by `JAXPOP_PATH`; otherwise that of the platform."""
-    path = _forced.value or os.environ.get("JAXPOP_PATH")
-    if not path:
-        return "cpu" if jax.default_backend() == "cpu" else "gpu"
-    if path not in ("cpu", "gpu"):
+def chosen() -> Path | None:
+    """The path that is forced, by `forced` or by `JAXPOP_PATH`, if any."""
+    path = _forced.value or os.environ.get("JAXPOP_PATH") or None
+    if path not in ("cpu", "gpu", None):
         raise InputError(f"JAXPOP_PATH is '{path}'. Set it to cpu or gpu, or unset it.")
     return path
+
+
+def suited_to(platform: str) -> Path:
+    return "cpu" if platform == "cpu" else "gpu"
+
+
+def current() -> Path:
+    return chosen() or suited_to(jax.default_backend())
 
 
 def forced(path: Path) -> AbstractContextManager[Any]:

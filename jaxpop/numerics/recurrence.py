@@ -73,7 +73,7 @@ class Recurrence(eqx.Module):
 
     def after(self, t: Array, h: Array, samples: Float[Array, "4 q"]) -> "Recurrence":
         """The record after a step of length `h` from `t`, sampled at `FRACTIONS`."""
-        cubic = _TO_CUBIC @ samples
+        cubic = jnp.sum(_TO_CUBIC[:, :, None] * samples, 1)
         unit = jnp.maximum(jnp.max(jnp.abs(cubic[1:]), 0), 1e-300)  # Keeps the squares in range.
         top, bottom = (jnp.nan_to_num(s).clip(0, 1) for s in _turning_points(cubic / unit))
         seen = jnp.concatenate([samples, _value(cubic, jnp.stack([top, bottom]))])

@@ -7,10 +7,12 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike
+import numpy as np
+from jaxtyping import ArrayLike
 
 from jaxpop._errors import InputError
 from jaxpop.model.stencil import Field, Stencil
+from jaxpop.numerics import path
 from jaxpop.numerics.linear import Factored
 
 Row = tuple[float, ...]
@@ -91,7 +93,7 @@ _TABLEAUX = {
 
 def _combined(base: Field, weights: Row, stages: Sequence[Field], factor: ArrayLike = 1) -> Field:
     for weight, stage in zip(weights, stages, strict=False):
-        if weight:
+        if not isinstance(weight, int) or weight:
             base = base + (weight * factor) * stage
     return base
 
@@ -146,17 +148,37 @@ class Rosenbrock(diffrax.AbstractAdaptiveSolver):
         tableau, h = _TABLEAUX[self.accuracy], t1 - t0
         jacobian: Stencil = args.jacobian(y0, t0)
         matrix = Factored((-jacobian).plus_diagonal(1 / (tableau.gamma * h)))
-        rate, trend = terms.vf(t0, y0, args), None
+        trend = None
         if not args.autonomous:
             trend = jax.jacfwd(lambda t: terms.vf(t, y0, args))(jnp.asarray(t0, y0.dtype))
-        stages: list[Array] = []
-        y = y0
-        for a, c, at, drift in zip(tableau.a, tableau.c, tableau.at, tableau.drift, strict=True):
-            if any(a):
-                y = _combined(y0, a, stages)
-                rate = terms.vf(t0 + at * h, y, args)
-            rhs = _combined(rate, c, stages, 1 / h)
-            stages.append(matrix.solve(rhs if trend is None else rhs + drift * h * trend))
-        y1 = y + stages[-1]
+
+        def stage(latest_first: tuple[Field, ...], row: Any) -> tuple[tuple[Field, ...], None]:
+            a, c, at, drift = row
+            rate = terms.vf(t0 + at * h, _combined(y0, a, latest_first), args)
+            rhs = _combined(rate, c, latest_first, 1 / h)
+            k = matrix.solve(rhs if trend is None else rhs + drift * h * trend)
+            return (k, *latest_first[:-1]), None
+
+        count = len(tableau.at)
+        a, c = (
+            tuple((*row[::-1], *[0] * count)[: count - 1] for row in rows)
+            for rows in (tableau.a, tableau.c)
+        )
+        stages = (jnp.zeros_like(y0),) * count
+        # Each solve is compiled anew where it stands, which pays only on the busiest path.
+        if self.accuracy == 3 and y0.ndim == 2 and path.current() == "cpu":
+            for row in zip(a, c, tableau.at, tableau.drift, strict=True):
+                stages, _ = stage(stages, row)
+        else:
+            columns = (
+                tuple(np.array(a, float).T),
+                tuple(np.array(c, float).T),
+                *map(np.array, (tableau.at, tableau.drift)),
+            )
+            stages, _ = jax.lax.scan(
+                stage, stages, jax.tree.map(lambda v: v.astype(y0.dtype), columns)
+            )
+        stages = stages[::-1]
+        y1 = _combined(y0, tableau.a[-1], stages) + stages[-1]
         bend = tuple(_combined(jnp.zeros_like(y0), row, stages) for row in tableau.bend)
         return y1, stages[-1], {"y0": y0, "y1": y1, "bend": bend}, None, diffrax.RESULTS.successful

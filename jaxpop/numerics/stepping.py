@@ -30,7 +30,7 @@ class System(Protocol):
 class RungeKutta4(diffrax.AbstractERK):
     """The classical method. It has no error estimate, so its step is fixed."""
 
-    tableau: ClassVar[diffrax.ButcherTableau] = diffrax.ButcherTableau(
+    tableau: ClassVar[Any] = diffrax.ButcherTableau(
         a_lower=(np.array([0.5]), np.array([0.0, 0.5]), np.array([0.0, 0.0, 1.0])),
         b_sol=np.array([1, 2, 2, 1]) / 6,
         b_error=np.zeros(4),
@@ -125,10 +125,10 @@ class Stepper(eqx.Module):
             tolerances,
         )
 
-    def start(self, y: Field) -> Point:
+    def start(self, y: Field, first_step: ArrayLike | None = None) -> Point:
         stiffness = jax.lax.stop_gradient(self.system.jacobian(y).stiffness())
-        if self.fixed_step is not None:
-            h = jnp.asarray(self.fixed_step, y.dtype)
+        if (given := first_step if self.fixed_step is None else self.fixed_step) is not None:
+            h = jnp.asarray(given, y.dtype)
         elif is_adaptive(self.solver):
             h = jnp.asarray(self.rtol, y.dtype) ** 0.25 / stiffness
         else:  # Half of RK4's limit of stability, as room for the state to change.
@@ -145,11 +145,11 @@ class Stepper(eqx.Module):
             _TERM, t0, t0 + h, at.y, self.system, at.memory, False
         )
         size = jax.lax.stop_gradient(self.system.peak(y))
-        accepted = (result == diffrax.RESULTS.successful) & jnp.isfinite(y).all()
+        accepted = (result == diffrax.RESULTS.successful) & jnp.isfinite(size).all()
         if self.fixed_step is None and is_adaptive(self.solver):
             # A component that has only just appeared has no size to be accurate against.
             yardstick = jnp.where(at.size > 0, jnp.maximum(at.size, size), 0)
-            excess = jnp.max(relative(self.system.peak(error), yardstick)) / self.rtol
+            excess = jnp.max(relative(self.system.peak(jnp.asarray(error)), yardstick)) / self.rtol
             excess = jax.lax.stop_gradient(jnp.where(accepted, excess, jnp.inf))
             accepted = excess <= 1
             factor = 0.9 * excess ** (-1 / self.solver.error_order(_TERM))  # pyright: ignore[reportOperatorIssue]

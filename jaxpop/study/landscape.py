@@ -21,7 +21,21 @@ def _refuse_any(wrong: np.ndarray, raster: Raster, what: str, remedy: str) -> No
         raise InputError(f"{what} is {value} at {raster.describe_cell(cell)}{others}. {remedy}")
 
 
-def habitat_of(raster: Raster, scheme: Scheme, edges: Edges) -> Habitat:
+def subdivided(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """`values` on a grid of `shape` that has each interval split evenly; the last axes are its."""
+    for axis in range(-len(shape), 0):
+        coarse, fine = values.shape[axis], shape[axis]
+        if fine % coarse == 0:  # Pixels, or nodes on a ring.
+            values = values.repeat(fine // coarse, axis)
+        else:
+            at = np.linspace(0, coarse - 1, fine)
+            values = np.apply_along_axis(
+                lambda line, at=at: np.interp(at, np.arange(len(line)), line), axis, values
+            )
+    return values
+
+
+def habitat_of(raster: Raster, scheme: Scheme, edges: Edges, refine: int = 1) -> Habitat:
     _refuse_any(
         (raster.values <= 0) | np.isinf(raster.values),
         raster,
@@ -31,7 +45,8 @@ def habitat_of(raster: Raster, scheme: Scheme, edges: Edges) -> Habitat:
     )
     shape, spacing = raster.values.shape, np.array(raster.spacing)
     corner = np.array([centres[0] for centres in raster.centres]) - spacing / 2
-    return Habitat(spacing * shape, shape, raster.values, scheme=scheme, edges=edges, corner=corner)
+    values = subdivided(raster.values, tuple(refine * count for count in shape))
+    return Habitat(spacing * shape, values.shape, values, scheme=scheme, edges=edges, corner=corner)
 
 
 def values_on(raster: Raster, habitat: Habitat) -> np.ndarray:
@@ -85,6 +100,7 @@ def read_habitat(
     variable: str | None = None,
     band: int = 1,
     pixel: float | tuple[float, float] | None = None,
+    refine: int = 1,
 ) -> Habitat:
     """A habitat from a raster of the resource. Cells without data are outside it.
 
@@ -95,8 +111,10 @@ def read_habitat(
         variable: which NetCDF variable or CSV column, if there are several.
         band: which GeoTIFF band.
         pixel: the pixel's size, for a source without coordinates.
+        refine: into how many cells to split each pixel, along each axis.
     """
-    return habitat_of(read_raster(source, variable=variable, band=band, pixel=pixel), scheme, edges)
+    raster = read_raster(source, variable=variable, band=band, pixel=pixel)
+    return habitat_of(raster, scheme, edges, refine)
 
 
 def read_density(source: Any, habitat: Habitat, **options: Any) -> np.ndarray:

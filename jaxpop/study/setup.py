@@ -1,6 +1,7 @@
 """From one member's parameter values to its model and its start."""
 
 import abc
+import functools
 import inspect
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import AbstractContextManager, nullcontext
@@ -21,6 +22,11 @@ STATES = "initial"
 """The name under which a sweep holds whole initial states."""
 
 
+def holds_states(values: Values) -> bool:
+    """Whether `values` has an initial state, and not merely a parameter of that name."""
+    return np.ndim(values.get(STATES, 0)) > 0
+
+
 class Setup(abc.ABC):
     """Equal setups share compiled code."""
 
@@ -32,29 +38,42 @@ class Setup(abc.ABC):
     def example(self, values: Values) -> AbstractModel:
         """The model at known values, after every check that needs no solver."""
 
+    def refined(self) -> "Setup":
+        """The same on a grid with twice the intervals."""
+        raise InputError("this model has no grid to refine. Remove the key.")
+
     @abc.abstractmethod
     def suspects(self, fixed: Values, sweep: Sweep) -> Iterable[int]:
         """The members that are worth checking one by one before the run."""
 
     def __call__(self, values: Values) -> tuple[AbstractModel, Field]:
         model, initial = self.build(values)
-        states = values.get(STATES)
-        return model, model.start(initial if np.ndim(states) == 0 else states)
+        return model, model.start(values[STATES] if holds_states(values) else initial)
 
     def checked(self, fixed: Values, sweep: Sweep) -> AbstractModel:
         """The first member's model. A swept value that is out of range is refused by name."""
 
-        def check(member: int) -> AbstractModel:
+        def check(member: int) -> AbstractModel | InputError:
             swept = sweep.at(member)
-            with _naming(swept):
+            try:
                 model = self.example({**fixed, **swept})
-                if np.ndim(swept.get(STATES)):
+                if holds_states(swept):
                     model.start(swept[STATES])
+            except InputError as fault:
+                return fault
             return model
 
-        first = check(0)
-        for member in self.suspects(fixed, sweep):
-            check(member)
+        def refusal(member: int, fault: InputError) -> InputError:
+            shown = [f"{k} = {v:.6g}" for k, v in sweep.at(member).items() if not v.ndim]
+            everywhere = member == 0 and str(check(sweep.size - 1)) == str(fault) and sweep.size > 1
+            place = f"where the sweep has {', '.join(shown)}: " if shown and not everywhere else ""
+            return InputError(f"{place}{fault}")
+
+        if isinstance(first := check(0), InputError):
+            raise refusal(0, first)
+        for member in dict.fromkeys(self.suspects(fixed, sweep)):
+            if isinstance(fault := check(member), InputError):
+                raise refusal(member, fault)
         return first
 
     def influences(self, values: Values, part: Callable[[AbstractModel], Any]) -> set[str]:
@@ -71,11 +90,6 @@ class Setup(abc.ABC):
         return behind(jaxpr.outvars)
 
 
-def _naming(swept: Values) -> AbstractContextManager[None]:
-    shown = ", ".join(f"{name} = {value:.6g}" for name, value in swept.items() if not value.ndim)
-    return located(f"where the sweep has {shown}") if shown else nullcontext()
-
-
 @dataclass(frozen=True, eq=False)
 class FunctionSetup(Setup):
     """A Python function of the parameters.
@@ -84,6 +98,14 @@ class FunctionSetup(Setup):
     """
 
     function: Callable[..., Any]
+
+    def refined(self) -> "FunctionSetup":
+        if "refine" not in inspect.signature(self.function).parameters:
+            raise InputError(
+                "the function cannot make a finer grid. Give it an argument refine=1, and multiply "
+                "the habitat's intervals by it, or pass it on to read_habitat."
+            )
+        return FunctionSetup(functools.partial(self.function, refine=2))
 
     def defaults(self, given: Iterable[str]) -> dict[str, Any]:
         """The numbers that the function takes by default. Its arguments must cover `given`."""

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -52,6 +52,7 @@ class SpatialSetup(Setup):
     species: tuple[tuple[str, SpeciesTable], ...]
     digests: tuple[str, ...]
     rasters: Mapping[FromFile, Raster] = field(compare=False, repr=False)
+    refine: int = 1
 
     @staticmethod
     def read(file: StudyFile, table: HabitatTable, folder: Path) -> "SpatialSetup":
@@ -61,6 +62,9 @@ class SpatialSetup(Setup):
         setup = SpatialSetup(table, tuple(file.species.items()), digests, rasters)
         setup._check_names(file.parameters, file.species)
         return setup
+
+    def refined(self) -> "SpatialSetup":
+        return replace(self, refine=2 * self.refine)
 
     def _check_names(self, parameters: Collection[str], species: Collection[str]) -> None:
         for table, names in (("parameters", parameters), ("species", species)):
@@ -86,10 +90,10 @@ class SpatialSetup(Setup):
         table = self.habitat
         how: dict[str, Any] = {"scheme": table.scheme, "edges": table.edges}
         if isinstance(resource := table.resource, FromFile):
-            return landscape.habitat_of(self.rasters[resource], **how)
+            return landscape.habitat_of(self.rasters[resource], refine=self.refine, **how)
         return Habitat(
             [size(values) for size in table.size or ()],
-            table.intervals or (),
+            [self.refine * count for count in table.intervals or ()],
             lambda *point: resource({**values, **dict(zip(AXES, point, strict=False))}),
             **how,
         )
@@ -104,7 +108,9 @@ class SpatialSetup(Setup):
     ) -> Any:
         """One species' start. `stand_in` times the resource takes the place of any `alone`."""
         if isinstance(table.initial, FromFile):
-            return landscape.values_on(self.rasters[table.initial], model.habitat)
+            own = replace(self, refine=1)._habitat(values)
+            given = landscape.values_on(self.rasters[table.initial], own)
+            return landscape.subdivided(given, model.habitat.grid.shape)
         offered = {**values, **coefficients.surroundings(model.habitat, "nodes")}
         residents = {
             lookup: alone(model, name) if stand_in is None else stand_in * offered["p"]

@@ -22,8 +22,10 @@ from jaxpop.model.base import AbstractModel
 from jaxpop.model.model import Model
 from jaxpop.model.stencil import Field
 from jaxpop.numerics import path
+from jaxpop.study import grid_check
 from jaxpop.study import result as results
-from jaxpop.study.setup import STATES, FunctionSetup, Setup, as_values
+from jaxpop.study.landscape import subdivided
+from jaxpop.study.setup import STATES, FunctionSetup, Setup, as_values, holds_states
 from jaxpop.study.tasks import read_task
 from jaxpop.study.tasks._base import Context, Task
 
@@ -81,6 +83,8 @@ class Study:
             self._context = self._checked()
             with located("task"):
                 self._task = unprepared.prepared(self._context)
+                with located("grid_check"):
+                    self._finer = self._setup.refined() if self._task.grid_check else None
 
     def _located(self) -> AbstractContextManager[None]:
         return located(self._origin.path) if self._origin else nullcontext()
@@ -223,4 +227,25 @@ class Study:
         )
         result = self._task.finished(result.assign_attrs(self._attributes()))
         results.warn_of_trouble(result, self._task.remedies())
-        return result
+        if (asked := self._task.grid_check) is False or asked == 0:
+            return result
+        count = grid_check.DEFAULT_MEMBERS if asked is True else asked
+        return grid_check.checked(
+            result, self.sweep, count, lambda s: self._refined(s).run(progress=progress)
+        )
+
+    def _refined(self, sample: Sweep) -> "Study":
+        """This study on the finer grid, for a sample of its members."""
+        if holds_states(values := sample.at(np.arange(sample.size))):
+            model: Any = self._context.model
+            shape = tuple(
+                n + axis.intervals
+                for n, axis in zip(model.habitat.grid.shape, model.habitat.grid.axes, strict=True)
+            )
+            sample = Sweep.paired(
+                sample.dims[0], **values | {STATES: subdivided(values[STATES], shape)}
+            )
+        task = {**self.task, "grid_check": False}
+        return Study(
+            self._finer, task, parameters=self.parameters, sweep=sample, _origin=self._origin
+        )

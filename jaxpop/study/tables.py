@@ -65,6 +65,11 @@ class Table(pydantic.BaseModel):
     def __hash__(self) -> int:
         return hash(repr(self))
 
+    def __repr_args__(self) -> Any:
+        # Without its defaults, a study keeps its fingerprint when a later release adds a key.
+        fields = type(self).model_fields
+        return [(k, v) for k, v in super().__repr_args__() if k not in fields or v is not fields[k].default]
+
     @pydantic.model_validator(mode="before")
     @classmethod
     def _known_keys(cls, table: Any) -> Any:
@@ -88,7 +93,7 @@ class Table(pydantic.BaseModel):
 def formula(value: Any) -> Formula:
     if isinstance(value, bool) or not isinstance(value, str | int | float):
         raise InputError(f"{value!r:.60} does not fit. Write a number, or a formula in quotes.")
-    return Formula.parse(value if isinstance(value, str) or abs(value) < 1e308 else math.inf)
+    return Formula.parse(value if not isinstance(value, int) or abs(value) < 1e308 else math.inf)
 
 
 def _parts(value: Any) -> tuple[Any, ...]:

@@ -85,9 +85,9 @@ def reference(a, rhs):
     return scipy.sparse.linalg.splu(a.tocsc()).solve(rhs.ravel()).reshape(rhs.shape)
 
 
-@jax.jit
-def solve(matrix, rhs):
-    return Factored(matrix).solve(rhs)
+@functools.partial(jax.jit, static_argnames="singular")
+def solve(matrix, rhs, singular=False):
+    return Factored(matrix, singular=singular).solve(rhs)
 
 
 @jax.jit
@@ -99,8 +99,12 @@ def assert_close(actual, expected, tolerance=1e-9):
     assert np.abs(np.asarray(actual) - expected).max() <= tolerance * np.abs(expected).max()
 
 
-def backward_error(matrix, rhs):
-    a, x, b = sparse(matrix), np.ravel(solve(matrix, rhs.reshape(matrix.shape))), rhs.ravel()
+def backward_error(matrix, rhs, singular=False):
+    a, x, b = (
+        sparse(matrix),
+        np.ravel(solve(matrix, rhs.reshape(matrix.shape), singular)),
+        rhs.ravel(),
+    )
     return np.abs(a @ x - b).max() / (abs(a).sum(axis=1).max() * np.abs(x).max() + np.abs(b).max())
 
 
@@ -195,8 +199,8 @@ def test_backward_stable_when_slightly_indefinite(case, shift):
 @pytest.mark.parametrize("shift", [1e-12, 0.0])
 def test_singular_to_rounding_acts_as_inverse_iteration(case, shift):
     matrix = transport(case).plus_diagonal(shift)
-    assert backward_error(matrix, field(case)) < 100 * EPS
-    assert np.abs(solve(matrix, field(case))).max() > 1e9
+    assert backward_error(matrix, field(case), singular=True) < 100 * EPS
+    assert np.abs(solve(matrix, field(case), singular=True)).max() > 1e9
 
 
 def test_rounding_error_stays_along_the_null_vector(case):
@@ -206,7 +210,9 @@ def test_rounding_error_stays_along_the_null_vector(case):
         moving = transport(case, seed)
         matrix = Stencil(moving.centre + exchange, moving.lower, moving.upper, case.periodic)
         matrix = matrix.plus_diagonal(1e-12)
-        assert backward_error(matrix, sparse(matrix) @ field(case).ravel()) < 100 * EPS
+        assert (
+            backward_error(matrix, sparse(matrix) @ field(case).ravel(), singular=True) < 100 * EPS
+        )
 
 
 def test_a_pivot_that_cancels_exactly_gives_the_null_vector(case):
@@ -215,7 +221,7 @@ def test_a_pivot_that_cancels_exactly_gives_the_null_vector(case):
     pair.flat[:2] = 1
     moving = transport(case, linked=pair)
     matrix = jax.tree.map(lambda blocks: own * np.sign(blocks), moving).plus_diagonal(1 - pair)
-    x = solve(matrix, np.ones(matrix.shape))
+    x = solve(matrix, np.ones(matrix.shape), singular=True)
     assert_close(np.abs(x) / np.abs(x).max(), np.stack([pair, pair]))
     assert not is_positive_definite(matrix)
 
@@ -320,3 +326,11 @@ def test_lowers_for_cuda_with_no_callback_and_no_loop_along_a_gpu_line(name):
     text = lowered_for_cuda(BACKENDS[name])
     assert "callback" not in text
     assert ("stablehlo.while" in text) == (not name.startswith("cyclic"))
+
+
+def test_a_single_node_may_have_a_zero_diagonal():
+    block, rhs = (
+        np.array([[0.0, 2.0, 1.0], [1.0, 0.0, 3.0], [4.0, 1.0, 0.0]]),
+        np.array([1.0, 2, 3]),
+    )
+    assert_close(solve(Stencil(block, (), (), ()), rhs), np.linalg.solve(block, rhs), 1e-14)

@@ -47,7 +47,7 @@ def _only_where(chosen: Any, values: Mapping[Any, Any], branch: Node) -> Mapping
 
 
 def _value(node: Node, values: Mapping[Any, Any], known: dict[int, Any]) -> Any:
-    if isinstance(node, float):
+    if isinstance(node, float | int):
         return node
     if isinstance(node, str | Lookup):
         return values[node]

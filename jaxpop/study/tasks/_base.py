@@ -4,12 +4,13 @@ import abc
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
 import jax
 import jax.numpy as jnp
 import xarray as xr
 from jaxtyping import Array, ArrayLike
+from pydantic import Field
 
 from jaxpop._errors import InputError, suggestion
 from jaxpop.analysis.status import REMEDIES, Status
@@ -56,6 +57,8 @@ class Task(Table, abc.ABC):
     """The keys of one kind of `[task]`, and what it computes for one member."""
 
     kind: str
+    grid_check: Annotated[int, Field(ge=0, le=10_000)] | bool = False
+    """How many members to run again on a finer grid; true is 16."""
 
     def is_staged(self, model: AbstractModel) -> bool:
         """Whether to try `quick` first, and run only the members left `unsettled` in full."""

@@ -23,5 +23,5 @@ class SteppingTask(Task):
 
     def stepping(self) -> dict[str, Any]:
         """The options that were given; each analysis has its own defaults."""
-        keys = (key for key in SteppingTask.model_fields if key != "kind")
+        keys = (key for key in SteppingTask.model_fields if key not in Task.model_fields)
         return {key: value for key in keys if (value := getattr(self, key)) is not None}

@@ -1,0 +1,86 @@
+"""How much of a result is owed to its grid: a sample of members, run again on a finer one."""
+
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+import xarray as xr
+
+from jaxpop._errors import JaxpopWarning
+from jaxpop.ensemble.sweep import Sweep
+from jaxpop.ensemble.tally import at_edges, labels
+
+DEFAULT_MEMBERS = 16
+_SAMPLE = "grid_sample"
+_NOT_COMPARED = {"end_time", "cell_peclet", "outcome_share", "start_optimum", "start_objective"}
+_MATCHING_DIMS = {"species", "time", "parameter", "mode", "root", "event", "observation"}
+
+
+def _sample(result: xr.Dataset, count: int) -> np.ndarray:
+    """Up to half of it lies at the edges of zones, where labels change first."""
+    generator = np.random.default_rng(0)
+    edges = generator.permutation(np.flatnonzero(at_edges(labels(result))))[: count // 2]
+    others = generator.choice(result["status"].size, min(count, result["status"].size), False)
+    return np.sort(list(dict.fromkeys([*edges, *others]))[:count])
+
+
+def checked(
+    result: xr.Dataset, sweep: Sweep, count: int, run_finer: Callable[[Sweep], xr.Dataset]
+) -> xr.Dataset:
+    """`result` with `grid_checked`, `grid_label_changed`, and `NAME_grid_error` for its numbers."""
+    members = _sample(result, count)
+    sample = Sweep.paired(_SAMPLE, **sweep.at(members)) if sweep.dims else sweep
+    with warnings.catch_warnings():  # A failure on the finer grid shows as a changed label.
+        warnings.simplefilter("ignore", JaxpopWarning)
+        fine = run_finer(sample)
+
+    def spread(values: np.ndarray, dims: tuple, blank: float | bool, about: str) -> xr.Variable:
+        whole = np.full((sweep.size, *values.shape[1:]), blank)
+        whole[members] = values
+        shaped = whole.reshape((*sweep.shape, *values.shape[1:]))
+        return xr.Variable((*sweep.dims, *dims), shaped, {"long_name": about})
+
+    changed = labels(result).ravel()[members] != labels(fine).ravel()
+    added = {
+        "grid_checked": spread(np.ones_like(changed), (), False, "run again on a finer grid"),
+        "grid_label_changed": spread(changed, (), False, "ends otherwise on the finer grid"),
+    }
+    matching = _MATCHING_DIMS | ({"point"} if "theta" in result else set())
+    for name, coarse in result.data_vars.items():
+        own = coarse.dims[len(sweep.dims) :]
+        by_member = coarse.dims[: len(sweep.dims)] == sweep.dims and coarse.dtype.kind == "f"
+        if name in _NOT_COMPARED or not by_member or not matching.issuperset(own):
+            continue
+        shape = coarse.shape[len(sweep.dims) :]
+        if fine[name].shape[len(sample.dims) :] == shape:
+            change = coarse.values.reshape(sweep.size, *shape)[members] - fine[name].values
+            # At second order the finer grid keeps a quarter of the error.
+            about = f"estimated error of {name} from the grid"
+            added[f"{name}_grid_error"] = spread(abs(change) * 4 / 3, own, np.nan, about)
+    if changed.any():
+        warnings.warn(
+            f"{changed.sum()} of the {len(members)} members that were run again on a finer grid "
+            "end otherwise there; `grid_label_changed` marks them. The sample favours the edges "
+            "of zones. If their exact place matters, use more intervals.",
+            JaxpopWarning,
+            stacklevel=3,
+        )
+    return result.assign(added)
+
+
+def report(result: xr.Dataset) -> list[str]:
+    """The check in a few lines; none if the study did not ask for it."""
+    if "grid_checked" not in result:
+        return []
+    changed, count = int(result["grid_label_changed"].sum()), int(result["grid_checked"].sum())
+    lines = [f"On a grid twice as fine, {changed} of {count} sampled members end otherwise."]
+    for name, error in result.data_vars.items():
+        kept = (
+            error.where(~result["grid_label_changed"])
+            if str(name).endswith("_grid_error")
+            else None
+        )
+        if kept is not None and kept.notnull().any():
+            quantity = str(name).removesuffix("_grid_error")
+            lines.append(f"  estimated error of {quantity}: up to {float(kept.max()):.2g}")
+    return lines

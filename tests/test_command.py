@@ -1,0 +1,107 @@
+"""The command, run as a user runs it."""
+
+import csv
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import xarray as xr
+from small_study import written
+
+import jaxpop
+from jaxpop.study.examples import examples
+
+HOSTILE_NAMES = [
+    ("species.v", 'species."=1+$v_$"'),
+    ("[parameters]", "title = 'a $\\frac{$'\n[parameters]"),
+]
+
+
+def command(*arguments, cwd=None):
+    return subprocess.run(
+        [sys.executable, "-m", "jaxpop", *map(str, arguments)],
+        cwd=cwd,
+        capture_output=True,
+        encoding="utf-8",
+        timeout=600,
+    )
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("run")
+    study = written(folder, *HOSTILE_NAMES)
+    return folder, command("run", study, "--set", "amount=0.9", cwd=folder)
+
+
+def test_a_run_writes_its_files_and_prints_the_outcomes(finished):
+    folder, run = finished
+    assert (run.returncode, run.stderr) == (0, "")
+    assert ["u", "alone", "1", "33.3%"] in [line.split() for line in run.stdout.splitlines()]
+    result = xr.load_dataset(folder / "out/study/result.nc")
+    assert result.survives.values.tolist() == [[True, False], [False, True], [True, True]]
+    names = {path.name for path in (folder / "out/study").iterdir()}
+    assert {"result.nc", "summary.csv", "zone_map.png"} <= names
+    assert not any(name.startswith(".") for name in names)
+
+
+def test_the_summary_holds_the_result_and_no_spreadsheet_formula(finished):
+    out = finished[0] / "out/study"
+    with (out / "summary.csv").open(encoding="utf-8") as file:
+        rows = list(csv.DictReader(file))
+    assert [row["outcome"] for row in rows] == ["u alone", "'=1+$v_$ alone", "u and =1+$v_$"]
+    means = xr.load_dataset(out / "result.nc").mean_density.sel(species="u")
+    np.testing.assert_array_equal([float(row["mean_density[u]"]) for row in rows], means)
+
+
+def test_another_study_does_not_overwrite_the_results(finished):
+    folder, _ = finished
+    before = (folder / "out/study/result.nc").read_bytes()
+    run = command("run", "study.toml", "--set", "amount=0.5", cwd=folder)
+    assert run.returncode == 2
+    assert "--overwrite" in run.stderr
+    assert (folder / "out/study/result.nc").read_bytes() == before
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        (["invasion_mpa"], "mean 'invasion_map'"),
+        (["invasion_map", "--set", "alpha=0,1"], "decimal comma"),
+    ],
+)
+def test_refused_input_exits_with_2_and_writes_nothing(tmp_path, arguments, words):
+    run = command("run", *arguments, cwd=tmp_path)
+    assert run.returncode == 2
+    assert words in run.stderr
+    assert "Traceback" not in run.stderr
+    assert not list(tmp_path.iterdir())
+
+
+def test_help_and_version_do_not_import_jax():
+    for flag, expected in (("--help", "examples"), ("--version", jaxpop.__version__)):
+        run = subprocess.run(
+            [sys.executable, "-X", "importtime", "-m", "jaxpop", flag],
+            capture_output=True,
+            text=True,
+        )
+        assert expected in run.stdout
+        assert not any(line.endswith(" jax") for line in run.stderr.splitlines())
+
+
+def test_examples_are_listed_and_printed():
+    listed = [line.split()[0] for line in command("examples").stdout.splitlines()]
+    assert listed == list(examples())
+    assert command("examples", "invasion_map").stdout == examples()["invasion_map"].read_text(
+        "utf-8"
+    )
+
+
+def test_importing_keeps_the_users_settings():
+    mine = "--xla_backend_extra_options=mine=1 --xla_cpu_enable_fast_math=false"
+    script = "import os, jaxpop; print(os.environ['XLA_FLAGS'], os.environ['JAX_ENABLE_X64'])"
+    environment = os.environ | {"XLA_FLAGS": mine, "JAX_ENABLE_X64": "0"}
+    printed = subprocess.check_output([sys.executable, "-c", script], env=environment, text=True)
+    assert printed.endswith("=1000000000,mine=1 --xla_cpu_enable_fast_math=false 0\n")
