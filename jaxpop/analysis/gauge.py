@@ -1,0 +1,109 @@
+"""The growth rates whose zeros are the edges of zones in a plane of two parameters."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Int
+
+from jaxpop.analysis.resting import Start, least_rate, rest_state
+from jaxpop.analysis.spectrum import spectrum
+from jaxpop.analysis.status import Status
+from jaxpop.model.base import AbstractModel
+from jaxpop.model.model import Model
+from jaxpop.model.stencil import Field, Stencil
+from jaxpop.numerics.perron import leading_mode
+from jaxpop.numerics.polyline import Place
+from jaxpop.numerics.stepping import Scalar
+
+Build = Callable[[Place], tuple[AbstractModel, Field]]
+"""The model and its start, for two parameters that each run from 0 to 1."""
+
+
+class Reading(NamedTuple):
+    """A growth rate at one place; NaN where there is no steady state to take it at.
+
+    Attributes:
+        frequency: the angular one of the leading mode.
+        rounding: the size below which `rate` cannot be told from zero.
+        density: the steady state.
+        holds: whether that state can be an outcome, and is not the centre of the residents' cycle.
+    """
+
+    rate: Scalar
+    frequency: Scalar
+    rounding: Scalar
+    density: Field
+    holds: Bool[Array, ""]
+    ill_posed: Bool[Array, ""]
+
+
+def _colonists(model: AbstractModel, initial: Field) -> Field:
+    """A start with every species on every piece, as `alone` takes for one."""
+    if isinstance(model, Model):
+        return model.state([lambda p: p] * len(model.names))
+    return jnp.where(initial == 0, 1.0, initial)
+
+
+def _exponent(jacobian: Stencil, invader: Array, pace: Scalar, needed: Array) -> Scalar:
+    """`invasion_exponent` for an invader that is chosen at run time."""
+    own = jax.tree.map(lambda blocks: blocks[invader, invader][None, None], jacobian)
+    if not own.periodic:
+        return own.centre[0, 0]
+    value, _, found = leading_mode(own, pace, needed)
+    return jnp.where(found, value, jnp.nan)
+
+
+@dataclass(frozen=True)
+class Gauges:
+    """Each invader's exponent and then, for `stability`, the leading eigenvalue's real part.
+
+    An exponent is taken among all other species, where their dynamics lead without the invader.
+    The eigenvalue is taken at the steady state of the study's own start.
+    """
+
+    build: Build
+    invaders: tuple[int, ...]
+    stability: bool
+    start: Start
+
+    def __len__(self) -> int:
+        return len(self.invaders) + self.stability
+
+    def absent(self, count: int) -> Bool[np.ndarray, "gauge m"]:
+        """For each gauge, which of so many species is its invader."""
+        return np.array([*self.invaders, -1])[: len(self), None] == np.arange(count)
+
+    def read(
+        self,
+        which: Int[Array, ""],
+        place: Place,
+        near: Field | None = None,
+        afresh: ArrayLike = True,
+    ) -> Reading:
+        """Unless `afresh`, the state is the one that Newton finds from that of a place `near`."""
+        model, initial = self.build(place)
+        absent = jnp.asarray(self.absent(len(initial)))[which]
+        invades, gone = absent.any(), absent.reshape(-1, *[1] * (initial.ndim - 1))
+        guess = jnp.where(gone, 0, _colonists(model, initial))
+        guess = jnp.where(invades, guess, initial) if self.stability else guess
+        guess = guess if near is None else jnp.where(afresh, guess, near)
+        marches = afresh & (invades | (self.start == "dynamics"))
+        rest = rest_state(model, guess, "dynamics" if self.invaders else self.start, marches)
+
+        ill_posed, density = rest.status == Status.ill_posed, rest.density
+        exists = ((rest.status == Status.ok) | ill_posed) & ~(gone & (density != 0)).any()
+        jacobian, pace = model.jacobian(density), model.pace(density)
+        value = jnp.asarray(jnp.nan, complex)
+        if self.stability:
+            state = jnp.where(exists & ~invades, density, jnp.nan)
+            value = spectrum(model, state, 1).eigenvalues[0]
+        if self.invaders:
+            exponent = _exponent(jacobian, jnp.argmax(absent), pace, exists & invades)
+            value = jnp.where(invades, exponent, value)
+        rate = jnp.where(exists & jnp.isfinite(value), value.real, jnp.nan)
+        rounding, holds = least_rate(jacobian, pace), rest.attracts | ~invades
+        return Reading(rate, jnp.abs(value.imag), rounding, density, holds, ill_posed)
