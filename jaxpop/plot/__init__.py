@@ -1,7 +1,9 @@
 """Figures of results. Each draws a dataset on the given axes, or on a new pyplot figure."""
 
 from jaxpop.plot._animation import animate
+from jaxpop.plot._continuation import bifurcation_diagram, zone_edges
 from jaxpop.plot._estimates import fit, optimum
+from jaxpop.plot._families import family, family_spectrum, selective
 from jaxpop.plot._means import mean_density, sigma_plane
 from jaxpop.plot._space import averaged_profile, density_map, profiles, space_time
 from jaxpop.plot._standard import standard_figures
@@ -11,17 +13,22 @@ from jaxpop.plot._zones import outcome_shares, zone_map
 __all__ = [
     "animate",
     "averaged_profile",
+    "bifurcation_diagram",
     "density_map",
+    "family",
+    "family_spectrum",
     "fit",
     "mean_density",
     "optimum",
     "outcome_shares",
     "profiles",
+    "selective",
     "sensitivity",
     "sigma_plane",
     "space_time",
     "spectrum",
     "standard_figures",
     "threshold",
+    "zone_edges",
     "zone_map",
 ]

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import xarray as xr
 
-from jaxpop.plot import _estimates, _means, _space, _steady, _zones
+from jaxpop.plot import _continuation, _estimates, _families, _means, _space, _steady, _zones
 from jaxpop.plot._members import checked, space_dims, sweep_dims
 from jaxpop.plot._panels import Figures, multiples
 from jaxpop.plot._sweeps import quantity_figure
@@ -92,6 +92,33 @@ def _fit(result: xr.Dataset) -> Figures:
     yield "estimate", _estimates.estimate_figure(result)
 
 
+def _cosymmetry(result: xr.Dataset) -> Figures:
+    yield "mismatch", _families.mismatch_figure(result)
+
+
+def _family(result: xr.Dataset) -> Figures:
+    swept = sweep_dims(result)
+    yield "family", multiples(result, _families.draw_family, swept)
+    if "density" in result:
+        yield _families.members_figure(result)
+    if "eigenvalue_real" in result:
+        yield "family_spectrum", multiples(result, _families.draw_family_spectrum, swept)
+    if "selective" in result:
+        yield "selective", multiples(result, _families.draw_selective, swept)
+    if "balance" in result and swept:
+        yield "balance", quantity_figure(result, _families.BALANCE)
+
+
+def _branch(result: xr.Dataset) -> Figures:
+    # Rivals alone often have the same mean, so in one panel their branches would overlap.
+    figure = multiples(result, _continuation.draw_branches, sweep_dims(result), each="species")
+    yield "bifurcation_diagram", figure
+
+
+def _boundary(result: xr.Dataset) -> Figures:
+    yield "zone_edges", multiples(result, _continuation.draw_edges, sweep_dims(result))
+
+
 _BY_TASK: dict[str, Callable[[xr.Dataset], Figures]] = {
     "outcome": _outcome,
     "simulate": _simulate,
@@ -100,4 +127,8 @@ _BY_TASK: dict[str, Callable[[xr.Dataset], Figures]] = {
     "threshold": _threshold,
     "optimize": _optimize,
     "fit": _fit,
+    "cosymmetry": _cosymmetry,
+    "family": _family,
+    "branch": _branch,
+    "boundary": _boundary,
 }

@@ -17,6 +17,7 @@ from jaxpop.analysis.status import Status
 from jaxpop.analysis.steady import require_autonomous
 from jaxpop.ensemble.job import Values, Variable
 from jaxpop.model.base import AbstractModel
+from jaxpop.model.delay import DelayModel
 from jaxpop.model.model import Model
 from jaxpop.study.setup import Setup
 from jaxpop.study.tables import Count, Interval
@@ -25,6 +26,12 @@ from jaxpop.study.tasks._curves import CurveTask, flagged, prefixed, trimmed, va
 from jaxpop.study.tasks.steady import eigenvalue_variables
 
 _WATCHED = 4
+
+
+def _eigenvalues_of(model: AbstractModel) -> float:
+    if isinstance(model, DelayModel) and len(model.delays):
+        return math.inf
+    return len(model.names) * (model.habitat.habitable_cells if isinstance(model, Model) else 1)
 
 
 class Branch(CurveTask):
@@ -40,9 +47,7 @@ class Branch(CurveTask):
             context.require_parameter(self.parameter)
         with located("between"):
             context.require_in_range(**{self.parameter: self.between})
-        model = context.model
-        cells = model.habitat.habitable_cells if isinstance(model, Model) else 1
-        count = self.eigenvalues or min(_WATCHED, len(model.names) * cells)
+        count = self.eigenvalues or min(_WATCHED, _eigenvalues_of(context.model))
         return self.model_copy(update={"eigenvalues": count})
 
     def _value(self, share: Array) -> Array:

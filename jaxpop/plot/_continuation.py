@@ -1,0 +1,164 @@
+"""Figures of traced curves: the bifurcation diagram, and the edges of zones."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.patheffects import withStroke
+
+from jaxpop._errors import InputError
+from jaxpop.analysis.arc import Event
+from jaxpop.plot._colours import INK, species_colour
+from jaxpop.plot._keys import Key
+from jaxpop.plot._members import allow_dims, along, checked, numbers, sweep_dims
+from jaxpop.plot._panels import on_axes
+from jaxpop.plot._text import plain
+from jaxpop.plot._zones import _draw_zones
+
+_EVENTS = {
+    Event.fold: ("fold", "s"),
+    Event.hopf: ("Hopf point", "^"),
+    Event.invasion: ("a species enters or leaves", "o"),
+    Event.branch_point: ("branch point", "D"),
+    Event.ill_posed: ("ill-posed beyond", "X"),
+}
+_MARK = {"linestyle": "", "color": INK, "mfc": "white", "ms": 5, "zorder": 5}
+_HALO = [withStroke(linewidth=3, foreground="white")]
+
+
+def bifurcation_diagram(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
+    """Mean densities along the branches of one member, dashed where they are unstable."""
+    result = checked(result, "value", "stable", "event_kind")
+    allow_dims(result, sweep_dims(result), 0)
+    return on_axes(ax, result, draw_branches)
+
+
+def zone_edges(
+    result: xr.Dataset, outcomes: xr.Dataset | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """The curves of one `boundary` member over its own map of outcomes.
+
+    `outcomes`, a result over the same two parameters that `zone_map` can draw, replaces that map.
+    """
+    result = checked(result, "edge", "zone_edge")
+    allow_dims(result, sweep_dims(result), 0)
+    if result.sizes.get("parameter") != 2:
+        raise InputError("The plane has two parameters. Leave `parameter` out of the selection.")
+    outcomes = None if outcomes is None else checked(outcomes)
+    return on_axes(ax, result, partial(draw_edges, outcomes=outcomes))
+
+
+def _rows(array: xr.DataArray, *dims: str) -> np.ndarray:
+    """The values along `dims`, which a selection may have dropped."""
+    return numbers(array.expand_dims([dim for dim in dims if dim not in array.dims]), *dims)
+
+
+def _draw_parts(ax: Axes, x: np.ndarray, y: np.ndarray, solid: np.ndarray, **look: Any) -> set[str]:
+    """One curve, dashed on the steps that are not `solid`. Gives the line styles that it used."""
+    known = np.flatnonzero(np.isfinite(x + y)[1:] & np.isfinite(x + y)[:-1])
+    styles = set()
+    for run in np.split(known, np.flatnonzero(np.diff(solid[known]) | (np.diff(known) > 1)) + 1):
+        if len(run):
+            points, style = slice(run[0], run[-1] + 2), "-" if solid[run[0]] else "--"
+            ax.plot(x[points], y[points], linestyle=style, **look)
+            styles.add(style)
+    return styles
+
+
+def _line(style: str = "-", colour: str = INK) -> Line2D:
+    return Line2D([], [], linestyle=style, color=colour)
+
+
+def _stable_steps(result: xr.Dataset) -> np.ndarray:
+    """By branch and step. One end of a step may be an event, where the eigenvalue is about zero."""
+    stable = _rows(result["stable"], "branch", "point") > 0
+    leading = _rows(result["eigenvalue_real"], "branch", "point", "mode")[..., 0]
+    return (stable[:, 1:] & stable[:, :-1]) | (leading[:, 1:] + leading[:, :-1] < 0)
+
+
+def draw_branches(ax: Axes, result: xr.Dataset) -> Key:
+    values, entries, styles = _rows(result["value"], "branch", "point"), {}, set()
+    ax.set(xlabel=plain(result["value"].attrs.get("long_name", "")), ylabel="mean density")
+    ax.locator_params(nbins="auto", steps=[1, 2, 5, 10])
+    if not values.size:
+        return Key()
+    series = along(result["mean_density"], "species")
+    for number, (name, means) in enumerate(series):
+        entries |= {name: _line(colour=species_colour(number))} if len(series) > 1 else {}
+        rows = zip(values, _rows(means, "branch", "point"), _stable_steps(result), strict=True)
+        for x, y, stable in rows:
+            # Among several species, the zeros of those that are absent would hide one another.
+            if len(series) == 1 or np.nan_to_num(y).any():
+                styles |= _draw_parts(ax, x, y, stable, color=species_colour(number))
+    entries |= {k: _line(s) for k, s in (("stable", "-"), ("unstable", "--")) if s in styles}
+    return Key(entries | _mark_events(ax, result))
+
+
+def _mark_events(ax: Axes, result: xr.Dataset) -> dict[str, Artist]:
+    means = _rows(result["event_mean_density"], "event", "species")
+    values, kinds = (
+        _rows(result[name], "event")[:, None] for name in ("event_value", "event_kind")
+    )
+    concerned = _rows(result["event_species"], "event", "species") > 0
+    shown = (means != 0) | concerned | (means.shape[1] == 1)
+    entries: dict[str, Artist] = {}
+    for kind, (label, marker) in _EVENTS.items():
+        if (chosen := shown & (kinds == kind)).any():
+            x = np.broadcast_to(values, means.shape)[chosen]
+            (entries[label],) = ax.plot(x, means[chosen], marker=marker, **_MARK)
+    return entries
+
+
+def _own_map(result: xr.Dataset, x: str, y: str) -> xr.Dataset | None:
+    if "map_status" not in result:
+        return None
+    cells = result[["map_status", "map_survives"]]
+    return cells.rename(map_status="status", map_survives="survives").rename(map_x=x, map_y=y)
+
+
+def _draw_curves(ax: Axes, result: xr.Dataset, coloured: bool) -> dict[str, Artist]:
+    """Over a map the zones tell the curves apart, and without one their colours do."""
+    edges = _rows(result["edge"], "curve", "parameter", "point")
+    sharp = _rows(result["zone_edge"], "curve", "point") > 0
+    invaders, names = _rows(result["invader"], "curve", "species"), np.ravel(result["species"])
+    entries: dict[str, Artist] = {}
+    styles = set()
+    for (x, y), is_sharp, invader in zip(edges, sharp, invaders, strict=True):
+        colour = species_colour(int(invader.argmax())) if coloured and invader.any() else INK
+        look = {"color": colour, "linewidth": 1.3, "path_effects": _HALO, "zorder": 3}
+        styles |= (used := _draw_parts(ax, x, y, is_sharp[1:] & is_sharp[:-1], **look))
+        if coloured and used:
+            label = (
+                f"invasion by {names[invader.argmax()]}" if invader.any() else "loss of stability"
+            )
+            entries[label] = _line(colour=colour)
+    labels = {"-": "zone edge", "--": "limit of a zone where the start decides"}
+    return entries | {label: _line(style) for style, label in labels.items() if style in styles}
+
+
+def draw_edges(ax: Axes, result: xr.Dataset, outcomes: xr.Dataset | None = None) -> Key:
+    x, y = map(str, result["parameter"].values)
+    outcomes = _own_map(result, x, y) if outcomes is None else outcomes
+    entries = {} if outcomes is None else dict(_draw_zones(ax, outcomes, x, y).entries)
+    entries |= _draw_curves(ax, result, coloured=outcomes is None)
+    points = {
+        "edge for this start": (
+            "start_edge",
+            "bracket",
+            {"marker": ".", "ms": 4, "mfc": INK, "mew": 0},
+        ),
+        "curves meet": ("meeting_point", "meeting", {"marker": "o", "ms": 6}),
+    }
+    for label, (name, dim, look) in points.items():
+        if name in result and result[name].notnull().any():
+            (entries[label],) = ax.plot(*_rows(result[name], "parameter", dim), **_MARK | look)
+    ax.set(xlabel=plain(x), ylabel=plain(y))
+    if outcomes is None:
+        ax.locator_params(nbins="auto", steps=[1, 2, 5, 10])
+    if (ranges := result["edge"].attrs.get("ranges")) is not None:
+        ax.set(xlim=ranges[:2], ylim=ranges[2:])
+    return Key(entries)
