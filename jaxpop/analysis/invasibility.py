@@ -16,16 +16,17 @@ from jaxpop.model.ranges import library
 from jaxpop.model.stencil import Field
 
 
-class Zone(enum.IntEnum):
+class Invasion(enum.IntEnum):
     """What the two exponents foretell. Results store these numbers, so they never change."""
 
-    undecided = 0
-    first_alone = 1
-    second_alone = 2
-    both = 3
-    start_decides = 4
-    neutral = 5
-    neither = 6
+    first_alone = 0
+    second_alone = 1
+    both = 2
+    start_decides = 3
+    neutral = 4
+    neither = 5
+    dependent = 6
+    unknown = 7
 
 
 class Invasibility(eqx.Module):
@@ -39,22 +40,22 @@ class Invasibility(eqx.Module):
 
 
 def zone_of(exponents: Any, persists_alone: Any) -> Any:
-    """The `Zone`, from arrays that have the species on their first axis."""
+    """The zone, from arrays that have the species on their first axis."""
     xp = library(exponents, persists_alone)
     (u, v), (u_persists, v_persists) = xp.sign(exponents), persists_alone
     cases = [
-        (xp.isnan(u + v), Zone.undecided),
-        (~u_persists & ~v_persists, Zone.neither),
-        ((u > 0) & (v > 0), Zone.both),
-        (~v_persists & (v <= 0), Zone.first_alone),
-        (~u_persists & (u <= 0), Zone.second_alone),
+        (xp.isnan(u + v), Invasion.unknown),
+        (~u_persists & ~v_persists, Invasion.neither),
+        ((u > 0) & (v > 0), Invasion.both),
+        (~v_persists & (v <= 0), Invasion.first_alone),
+        (~u_persists & (u <= 0), Invasion.second_alone),
         # One gets in, but needs the other, which could not return from rarity.
-        (~u_persists | ~v_persists, Zone.undecided),
-        (u > v, Zone.first_alone),
-        (u < v, Zone.second_alone),
-        (u < 0, Zone.start_decides),
+        (~u_persists | ~v_persists, Invasion.dependent),
+        (u > v, Invasion.first_alone),
+        (u < v, Invasion.second_alone),
+        (u < 0, Invasion.start_decides),
     ]
-    return xp.select([case for case, _ in cases], [int(z) for _, z in cases], int(Zone.neutral))
+    return xp.select([case for case, _ in cases], [int(z) for _, z in cases], int(Invasion.neutral))
 
 
 def other_alone(

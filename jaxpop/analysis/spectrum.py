@@ -88,7 +88,7 @@ def spectrum(model: Any, density: Initial, count: int | None = None) -> Spectrum
     """
     require_autonomous(model)
     state = model.state(density)
-    unknowns = len(model.names) * model.habitat.habitable_cells
+    unknowns: int = len(model.names) * model.habitat.habitable_cells
     count = unknowns if count is None else count
     if not 1 <= count <= unknowns:
         raise InputError(

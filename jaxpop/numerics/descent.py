@@ -1,6 +1,8 @@
 """A local minimum in the unit box, by Optax's L-BFGS with a line search for the weak Wolfe rule.
 
-That rule, unlike the strong one, can be met across a kink, so the method also follows ridges.
+That rule, unlike the strong one, can be met across a kink, so the method also follows ridges. There
+the gradient flips from step to step and cannot say whether to leave a bound. So a bound holds until
+the search has converged on it, and if anything then pulls inwards, a new leg begins just inside.
 """
 
 import enum
@@ -10,7 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from jaxpop.numerics.loops import select
 from jaxpop.numerics.stepping import Scalar
@@ -19,7 +21,7 @@ Vector = Float[Array, " n"]
 
 _RESOLUTION = 1e-10
 _RESOLUTION_OF_FAILURE = 1e-4
-_FIRST_STEP, _LONGEST_STEP = 0.1, 0.5
+_NUDGE, _FIRST_STEP, _LONGEST_STEP = 1e-3, 0.1, 0.5
 # Optax's own rescaling would shrink the steps along a ridge to those across it.
 _LBFGS = optax.scale_by_lbfgs(memory_size=40, scale_init_precond=False)
 
@@ -77,7 +79,7 @@ class _Line(eqx.Module):
 
 
 class _Curvature(eqx.Module):
-    """What L-BFGS has learnt since the set of `free` coordinates last changed."""
+    """What L-BFGS has learnt since a step last ran into a bound."""
 
     memory: optax.OptState
     free: Bool[Array, " n"]
@@ -85,22 +87,29 @@ class _Curvature(eqx.Module):
     """The gradient for which the first step has length 1."""
 
 
-class Descent(eqx.Module):
+class _Leg(eqx.Module):
     line: _Line
     curvature: _Curvature
     quiet: Int[Array, ""]
     """How many steps in a row have gained no more than the noise."""
+    pulled: Bool[Array, " n"]
+    """Where a gradient since the last gain has pulled away from a bound."""
     end: Int[Array, ""]
+
+
+class Descent(eqx.Module):
+    best: Trial
+    end: Int[Array, ""]
+    code: Int[Array, ""]
+    """That of the trial that stopped a descent whose end is `failure`."""
     evaluations: Int[Array, ""]
 
-    @property
-    def best(self) -> Trial:
-        return self.line.best
 
-    @property
-    def code(self) -> Int[Array, ""]:
-        """That of the trial that stopped a descent whose end is `failure`."""
-        return self.line.beyond.code
+class _Progress(eqx.Module):
+    so_far: Descent
+    leg: _Leg
+    entry: Vector
+    """Where the next leg begins; NaN during a leg."""
 
 
 def _bare(trial: Trial) -> Trial:
@@ -113,13 +122,12 @@ def _leaves_box(point: Vector, direction: Vector) -> Bool[Array, " n"]:
 
 def _new_line(at: Trial, known: _Curvature, afresh: Array) -> tuple[_Line, _Curvature]:
     """The quasi-Newton line in the coordinates that no bound holds."""
-    free = ~_leaves_box(at.point, -at.gradient)
+    free = jnp.where(afresh, ~_leaves_box(at.point, -at.gradient), known.free)
     gradient = jnp.where(free, at.gradient, 0)
     blank = _Curvature(_LBFGS.init(at.point), free, jnp.max(jnp.abs(gradient)) / _FIRST_STEP)
-    known = select(afresh | (free != known.free).any(), blank, known)
+    known = select(afresh, blank, known)
     uphill, memory = _LBFGS.update(gradient / known.unit, known.memory, at.point)
     step = -jnp.asarray(uphill)
-    step = jnp.where(free & ~_leaves_box(at.point, step), step, 0)
     # Rounding can spoil the memory; the next line then begins without it.
     descends = step @ gradient < 0
     step, memory = select(descends, (step, memory), (-gradient / blank.unit, blank.memory))
@@ -163,24 +171,41 @@ def _end_of(line: _Line) -> Int[Array, ""]:
     )
 
 
-def _after(old: Descent, trial: Trial, budget: int) -> Descent:
-    first, base = old.evaluations == 0, old.line.base
+def _leg_after(old: _Leg, trial: Trial, first: Array) -> _Leg:
     searched, accepted = _searched(old.line, trial)
+    base, bounded = old.line.base, old.line.length >= old.line.room
     step = trial.point - base.point
-    bounded = old.line.length >= old.line.room
     convex = (trial.gradient - base.gradient) @ step > 0
-    moved = _new_line(trial, old.curvature, first | ~convex)
+    moved = _new_line(trial, old.curvature, first | bounded | ~convex)
     line, curvature = select(first | accepted, moved, (searched, old.curvature))
-    gains = bounded | (jnp.abs(base.gradient @ step) > trial.noise)
-    quiet = jnp.where(accepted, jnp.where(gains, 0, old.quiet + 1), old.quiet)
-    stationary = (jnp.where(curvature.free, line.base.gradient, 0) == 0).all()
+    gains = first | (accepted & (bounded | (jnp.abs(base.gradient @ step) > trial.noise)))
+    quiet = jnp.where(gains, 0, old.quiet + accepted)
+    pulled = (old.pulled & ~gains) | _leaves_box(trial.point, trial.gradient)
+    stationary = ((line.base.gradient == 0) | ~curvature.free).all()
     end = jnp.select(
         [first & ~trial.is_usable, stationary | (quiet > len(step))],
         [End.failure, End.minimum],
         _end_of(line),
     )
-    end = jnp.where((end == End.not_yet) & (old.evaluations + 1 >= budget), End.stuck, end)
-    return Descent(line, curvature, quiet, end.astype(int), old.evaluations + 1)
+    return _Leg(line, curvature, quiet, pulled, end.astype(int))
+
+
+def _after(old: _Progress, trial: Trial, budget: int, gives_up: ArrayLike) -> _Progress:
+    leg = _leg_after(old.leg, trial, jnp.isfinite(old.entry).all() | (old.so_far.evaluations == 0))
+    found, record, evaluations = leg.line.best, old.so_far.best, old.so_far.evaluations + 1
+    # A later leg that gains nothing confirms the minimum of the one before.
+    gains = jnp.isinf(record.value) | (found.value < record.value - record.noise)
+    again = (leg.end == End.minimum) & gains & leg.pulled.any()
+    over = (leg.end != End.not_yet) & ~again
+    end = jnp.select(
+        [gives_up, over & gains, over, evaluations >= budget],
+        [End.failure, leg.end, End.minimum, End.stuck],
+        End.not_yet,
+    )
+    best = select(gains & (again | (end != End.not_yet)), found, record)
+    code = jnp.where(gives_up, trial.code, leg.line.beyond.code)
+    inside = found.point + leg.pulled * _NUDGE * jnp.sign(0.5 - found.point)
+    return _Progress(Descent(best, end, code, evaluations), leg, jnp.where(again, inside, jnp.nan))
 
 
 def descend(
@@ -200,17 +225,16 @@ def descend(
     """
     function = jax.jit(function)
 
-    def advance(old: Descent) -> Descent:
-        point = jnp.where(old.evaluations == 0, start, old.line.point())
-        trial = function(jnp.where(old.end == End.not_yet, point, jnp.nan))
-        new = _after(old, trial, budget)
-        ended = eqx.tree_at(
-            lambda d: (d.end, d.line.beyond), new, (zero + End.failure, _bare(trial))
-        )
-        return select(gives_up(trial), ended, new) if gives_up else new
+    def advance(old: _Progress) -> _Progress:
+        point = jnp.where(jnp.isnan(old.entry), old.leg.line.point(), old.entry)
+        trial = function(jnp.where(old.so_far.end == End.not_yet, point, jnp.nan))
+        return _after(old, trial, budget, gives_up(trial) if gives_up else False)
 
-    zero, none = jnp.zeros((), int), jnp.zeros(())
+    zero, none, nowhere = jnp.zeros((), int), jnp.zeros(()), jnp.zeros(start.shape, bool)
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, start))
     line = _Line(blank, jnp.zeros_like(start), none, none, none, blank, _bare(blank))
-    first = Descent(line, _Curvature(_LBFGS.init(start), start > 0, none), zero, zero, zero)
-    return jax.lax.while_loop(lambda descent: descent.end == End.not_yet, advance, first)
+    leg = _Leg(line, _Curvature(_LBFGS.init(start), nowhere, none), zero, nowhere, zero)
+    nothing = Descent(eqx.tree_at(lambda t: t.value, blank, none + jnp.inf), zero, zero, zero)
+    return jax.lax.while_loop(
+        lambda progress: progress.so_far.end == End.not_yet, advance, _Progress(nothing, leg, start)
+    ).so_far

@@ -47,7 +47,8 @@ def find_root(
 
         in_time = old.shift > 0
         appeared = ((size == 0) & (system.peak(step) > 0)).any()
-        exact = ~in_time & ~appeared & ((length < 1e-11) | (norm(rate) < 4 * rounding))
+        # A mode as slow as the least shift is not resolved, so its rate must count as zero.
+        exact = ~in_time & ~appeared & ((length < 1e-11) | (norm(rate) < 64 * rounding))
         contracts = appeared | (left <= (1 - old.damping / 4) * length)
         accepted = jnp.isfinite(left) & jnp.where(in_time, length < 0.5, contracts & (length < 1e3))
         stalled = ~in_time & ~accepted & (old.damping <= _LEAST_DAMPING)

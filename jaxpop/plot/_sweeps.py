@@ -87,7 +87,7 @@ def _draw_member(ax: Axes, result: xr.Dataset, quantity: Quantity) -> Key:
         )
     names = {row: plain(name) for row, (name, _) in enumerate(series) if name}
     ax.set_xticks(list(names), list(names.values()))
-    ax.set(xlim=(-0.6, len(series) - 0.4), ylabel=plain(quantity.label, 36))
+    ax.set(xlim=(-0.4, len(series) - 0.2), ylabel=plain(quantity.label, 36))
     ax.margins(y=0.12)
     if quantity.signed:
         draw_zero(ax)

@@ -10,11 +10,12 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import PercentFormatter
 
 from jaxpop._errors import InputError
+from jaxpop.analysis.invasibility import Invasion, zone_of
 from jaxpop.analysis.status import Status
 from jaxpop.ensemble.tally import classify
 from jaxpop.plot._colours import START_DECIDES, Zone, failure_zone, survivors_zone
 from jaxpop.plot._keys import Key
-from jaxpop.plot._members import allow_dims, along, checked, leading, numbers, sweep_dims
+from jaxpop.plot._members import allow_dims, along, checked, leading, sweep_dims
 from jaxpop.plot._panels import PANEL, STRIP, Size, multiples, on_axes
 from jaxpop.plot._plane import beyond_plane, failures, lay_out, plane_rulers
 from jaxpop.plot._scales import cell_edges, label_axis
@@ -85,20 +86,24 @@ def _invasion_zones(result: xr.Dataset) -> tuple[xr.DataArray, list[Zone]]:
     exponents = along(result["invasion_exponent"], "species")
     if len(exponents) != 2:
         raise InputError("Mutual invasion concerns two species. Keep both in the selection.")
-    (u, u_exponent), (v, v_exponent) = exponents
-    u_sign, v_sign = (np.sign(numbers(e, *sweep_dims(result))) for e in (u_exponent, v_exponent))
-    failure, failed = failures(result["status"])
-    cases = {
-        survivors_zone(f"{u} alone", [0]): u_sign > v_sign,
-        survivors_zone(f"{v} alone", [1]): u_sign < v_sign,
-        survivors_zone(f"{u} and {v}", [0, 1]): u_sign > 0,
-        Zone("the start decides", START_DECIDES): u_sign < 0,
-        survivors_zone("neutral", [0, 1], Status.neutral): u_sign == 0,
+    (u, _), (v, _) = exponents
+    known = {
+        Invasion.first_alone: survivors_zone(f"{u} alone", [0]),
+        Invasion.second_alone: survivors_zone(f"{v} alone", [1]),
+        Invasion.both: survivors_zone(f"{u} and {v}", [0, 1]),
+        Invasion.start_decides: Zone("the start decides", START_DECIDES),
+        Invasion.neutral: survivors_zone("neutral", [0, 1], Status.neutral),
+        Invasion.neither: survivors_zone("neither persists alone", []),
+        Invasion.dependent: Zone("one depends on the other", "#56b4e9"),
+        Invasion.unknown: Zone("no exponent", "#ffffff", "xxxx", "X"),
     }
-    zones = [*cases, Zone("no exponent", "#ffffff", "xxxx", "X"), *failed]
-    index = np.select(list(cases.values()), list(range(len(cases))))
-    index = np.where(np.isnan(u_sign + v_sign), len(cases), index)
-    index = np.where(failure.isnull(), index, failure + len(cases) + 1).astype(int)
+    order = ("species", *sweep_dims(result))
+    exponent = result["invasion_exponent"].transpose(*order)
+    persists = result.get("persists_alone", xr.ones_like(exponent, bool)).transpose(*order)
+    index = zone_of(exponent.values, persists.values)
+    failure, failed = failures(result["status"])
+    zones = [*(known[zone] for zone in Invasion), *failed]
+    index = np.where(failure.isnull(), index, failure + len(known)).astype(int)
     found, index = np.unique(index, return_inverse=True)
     return failure.copy(data=index.reshape(failure.shape)), [zones[number] for number in found]
 

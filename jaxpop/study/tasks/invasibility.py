@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 
 from jaxpop._errors import InputError
-from jaxpop.analysis.invasibility import Zone, invasibility, zone_of
+from jaxpop.analysis.invasibility import Invasion, invasibility, zone_of
 from jaxpop.analysis.status import REMEDIES, Status
 from jaxpop.analysis.steady import require_autonomous
 from jaxpop.ensemble.job import Values, Variable
@@ -51,7 +51,10 @@ class Invasibility(_base.Task):
 
     def finished(self, result: xr.Dataset) -> xr.Dataset:
         u, v = (re.sub(r"\W", "_", name) + "_alone" for name in result["species"].values)
-        words = {zone: zone.name for zone in Zone} | {Zone.first_alone: u, Zone.second_alone: v}
+        words = {zone: zone.name for zone in Invasion} | {
+            Invasion.first_alone: u,
+            Invasion.second_alone: v,
+        }
         flags = {
             "flag_values": np.array(list(words), np.int8),
             "flag_meanings": " ".join(words.values()),

@@ -1,0 +1,163 @@
+"""The tasks steady, invasibility and threshold."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from reference import hill
+
+from jaxpop import Habitat, InputError, JaxpopWarning, Model, Species, Status, Study, Sweep
+
+FLAT = Habitat(1.0, 6, 1.0)
+
+
+def meanings(flags):
+    words = dict(zip(flags.flag_values, flags.flag_meanings.split(), strict=True))
+    return [words[value] for value in np.ravel(flags)]
+
+
+def volterra(r=1.0, s=1.0, a=0.5, b=0.5):
+    """Alone, u = r and v = s. The exponents are r - a s and s - b r."""
+    u = Species(1.0, reaction=lambda u, v: u * (r - u - a * v))
+    v = Species(2.0, reaction=lambda u, v: v * (s - v - b * u))
+    return Model(FLAT, u=u, v=v), [0.5, 0.4]
+
+
+def cosymmetric(k=0.04):
+    model = Model(Habitat(2.0, 20, hill), u=Species(0.03, 3.0), v=Species(k, 4.0))
+    return model, [0.1, 0.1]
+
+
+@pytest.mark.slow
+def test_steady_has_no_derivative_on_a_family():
+    task = {"kind": "steady", "derivatives": ["k"]}
+    with pytest.warns(JaxpopWarning, match=r"1 of 2 members \(no_derivative\)"):
+        result = Study(cosymmetric, task, sweep={"k": [0.04, 0.06]}).run()
+    assert meanings(result.status) == ["no_derivative", "settled"]
+    assert result.mean_density.notnull().all()
+    assert result.d_density[0].isnull().all()
+    assert result.d_density[1].notnull().all()
+    assert result.invasion_exponent.notnull().values.tolist() == [[False, False], [False, True]]
+
+
+def test_zones_of_lotka_and_volterra():
+    zones = {
+        (1, 1, 0.5, 2): "u_alone",
+        (1, 1, 2, 0.5): "v_alone",
+        (1, 1, 0.5, 0.5): "both",
+        (1, 1, 2, 2): "start_decides",
+        (1, 3, 1 / 3, 3): "neutral",
+        (-1, -1, 2, 2): "neither",
+        (1, -1, 2, 2): "u_alone",
+        (1, -1, 2, -2): "both",
+    }
+    r, s, a, b = np.transpose(list(zones))
+    result = Study(volterra, "invasibility", sweep=Sweep.paired(r=r, s=s, a=a, b=b)).run()
+    assert meanings(result.zone) == list(zones.values())
+    np.testing.assert_array_equal(result.persists_alone, np.c_[r > 0, s > 0])
+    truth = np.c_[r - a * s.clip(0), s - b * r.clip(0)]
+    np.testing.assert_allclose(result.invasion_exponent, truth, atol=1e-10)
+
+
+@pytest.mark.slow
+def test_exponents_on_a_family_are_exactly_zero():
+    result = Study(cosymmetric, "invasibility", sweep={"k": [0.04, 0.04 + 1e-8]}).run()
+    assert meanings(result.zone) == ["neutral", "u_alone"]
+    assert (result.invasion_exponent[0] == 0).all()
+
+
+def threshold(build, parameter, between, sweep=None, **keys):
+    task = {"kind": "threshold", "parameter": parameter, "between": between, **keys}
+    return Study(build, task, sweep=sweep).run()
+
+
+@pytest.mark.slow
+def test_invasion_threshold_and_no_crossing():
+    with pytest.warns(JaxpopWarning, match=r"1 of 3 members \(no_crossing\).*between"):
+        result = threshold(volterra, "b", [0.1, 3], {"r": [0.7, 2.0, 0.1]}, invader="v")
+    np.testing.assert_allclose(result.threshold, [1 / 0.7, 1 / 2, np.nan], atol=1e-9)
+    np.testing.assert_allclose(result.direction, [-1, -1, np.nan])
+    np.testing.assert_allclose(result.mean_density, [[0.7, 0], [2, 0], [np.nan] * 2], atol=1e-9)
+
+
+def test_critical_patch_size():
+    def patch(length=1.0):
+        return Model(Habitat(length, 20, 1.0, edges="hostile"), u=Species(0.3, 2.0)), [1.0]
+
+    result = threshold(patch, "length", [0.1, 10], invader="u")
+    assert result.threshold == pytest.approx(40 * np.sin(np.pi / 40) * (0.3 / 2) ** 0.5, abs=1e-9)
+
+
+def test_a_resident_that_collapses_is_a_jump_and_no_threshold():
+    def allee(least=0.1):
+        u = Species(1.0, reaction=lambda u: u * (u - least) * (1 - u))
+        return Model(FLAT, u=u, v=Species(1.0, reaction=lambda u, v: v * (0.5 - u - v))), [0.53, 0]
+
+    with pytest.warns(JaxpopWarning, match="not_converged"):
+        result = threshold(allee, "least", [0.1, 0.9], invader="v")
+    assert result.threshold.isnull()
+
+
+@pytest.mark.slow
+def test_a_third_species_invades_the_other_two():
+    def three(c=1.0):
+        u = Species(1.0, reaction=lambda u, v: u * (1 - u - v / 2))
+        v = Species(1.0, reaction=lambda u, v: v * (1 - v - u / 2))
+        w = Species(1.0, reaction=lambda u, v, w: w * (c - u - v - w))
+        return Model(FLAT, u=u, v=v, w=w), [0.5, 0.4, 0.3]
+
+    assert threshold(three, "c", [0, 3], invader="w").threshold == pytest.approx(4 / 3, abs=1e-9)
+
+
+def test_hopf_point_of_rosenzweig_and_macarthur():
+    def enriched(capacity=1.0, death=0.3):
+        prey = Species(1.0, reaction=lambda u, v: u * (1 - u / capacity - v / (1 + u)))
+        predator = Species(1.0, reaction=lambda u, v: v * (u / (1 + u) - death))
+        return Model(FLAT, u=prey, v=predator), [0.4, 0.8]
+
+    death = np.array([0.25, 0.3])
+    result = threshold(enriched, "capacity", [1, 5], {"death": death})
+    u = death / (1 - death)
+    v = (1 + u) * (1 - u / (1 + 2 * u))
+    np.testing.assert_allclose(result.threshold, 1 + 2 * u, atol=1e-8)
+    np.testing.assert_allclose(result.period, 2 * np.pi / np.sqrt(death * v) * (1 + u), rtol=1e-7)
+
+
+@pytest.mark.slow
+def test_coexistence_is_followed_until_a_species_leaves():
+    def near_coexistence(b=0.2, r=1.0):
+        return volterra(r=r, a=0.3, b=b)[0], [r - 0.25, 0.8]
+
+    r = np.linspace(0.8, 1.7, 16)
+    result = threshold(near_coexistence, "b", [0.2, 2], {"r": r})
+    np.testing.assert_allclose(result.threshold, 1 / r, atol=1e-7)
+    assert result.period.isnull().all()
+
+
+@pytest.mark.slow
+def test_a_fold_is_not_passed():
+    def harvested(h=0.1):
+        return Model(FLAT, u=Species(1.0, reaction=lambda u: u * (1 - u) - h * jnp.tanh(50 * u))), 1
+
+    with pytest.warns(JaxpopWarning, match="fold"):
+        result = threshold(harvested, "h", [0.1, 0.4])
+    assert result.status == Status.not_converged
+    assert result.threshold.isnull()
+
+
+@pytest.mark.parametrize(
+    ("keys", "words"),
+    [
+        ({"parameter": "kk"}, "parameter: .*Did you mean 'k'"),
+        ({"between": [0.1, 0.01]}, "low < high"),
+        ({"between": [-0.1, 0.1]}, "between: .*diffusion"),
+        ({"invader": "w"}, "invader: there is no species 'w'"),
+    ],
+)
+def test_a_bad_threshold_is_refused(keys, words):
+    with pytest.raises(InputError, match=words):
+        Study(cosymmetric, {"kind": "threshold", "parameter": "k", "between": [0.01, 0.1], **keys})
+
+
+def test_invasibility_needs_two_species():
+    with pytest.raises(InputError, match="two species"):
+        Study(lambda: (Model(FLAT, u=Species(1.0, 1.0)), 1.0), "invasibility")
