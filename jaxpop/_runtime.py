@@ -1,7 +1,9 @@
-"""The process-wide JAX settings that importing jaxpop makes, without importing JAX."""
+"""The process-wide JAX settings that jaxpop makes, without importing JAX."""
 
 import os
+import platform
 import sys
+from pathlib import Path
 
 _EXTRA = "--xla_backend_extra_options="
 _LOOPS = "xla_cpu_small_while_loop_byte_threshold"
@@ -26,3 +28,28 @@ def configure() -> None:
         sys.modules["jax"].config.update("jax_enable_x64", True)
     else:
         os.environ["JAX_ENABLE_X64"] = "1"
+
+
+def cache_folder() -> Path | None:
+    """The folder for compiled programs; None if it is turned off, or anyone else could write it."""
+    chosen = os.environ.get("JAXPOP_CACHE")
+    if chosen == "off":
+        return None
+    try:
+        base = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
+        folder = Path(chosen) if chosen else Path(base or Path.home() / ".cache", "jaxpop")
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        found = folder.stat()
+    except (OSError, RuntimeError):
+        return None
+    # What is loaded from there is run as machine code.
+    shared = hasattr(os, "getuid") and (found.st_uid != os.getuid() or found.st_mode & 0o022)
+    # A home folder may serve machines with different processors.
+    return None if shared else folder / (platform.node() or "local")
+
+
+def use_compilation_cache() -> None:
+    """Keep compiled programs between runs, unless the user has a cache for JAX already."""
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ and (folder := cache_folder()):
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
+        os.environ.setdefault("JAX_COMPILATION_CACHE_MAX_SIZE", str(2**30))

@@ -1,5 +1,7 @@
 """The `jaxpop` command. Whatever needs JAX is imported only once it is needed."""
 
+import enum
+import os
 import sys
 import time
 import warnings
@@ -8,6 +10,7 @@ from typing import Annotated, Any
 
 import typer
 
+from jaxpop import _runtime
 from jaxpop._errors import InputError, JaxpopWarning
 from jaxpop._version import __version__
 from jaxpop.study import examples as shipped
@@ -19,6 +22,11 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
+
+
+class _Device(enum.Enum):
+    cpu = "cpu"
+    gpu = "gpu"
 
 
 def _show_version(asked: bool) -> None:
@@ -61,20 +69,49 @@ def run(
         bool, typer.Option("--overwrite", help="Replace the results of another study.")
     ] = False,
     figures: Annotated[bool, typer.Option(help="Draw the figures.")] = True,
+    device: Annotated[
+        _Device | None, typer.Option(help="Where to compute.", show_default="a GPU if JAX has one")
+    ] = None,
+    scheduler: Annotated[
+        str | None, typer.Option(metavar="ADDRESS", help="Compute on this Dask cluster.")
+    ] = None,
 ) -> None:
-    """Run a study, and write result.nc, summary.csv and its figures."""
+    """Run a study, and write result.nc, summary.csv and its figures. An unfinished run resumes."""
+    began = time.monotonic()
+    _runtime.use_compilation_cache()
+    if device is _Device.cpu or scheduler:  # JAX would take most of any GPU's memory.
+        os.environ.setdefault("JAX_PLATFORMS", "cpu")
     from jaxpop.study import document, grid_check, loading, output, summary
 
-    began = time.monotonic()
     loaded = loading.load(study, dict(map(document.assignment, assignments or ())))
     folder = out or Path("out", Path(study).stem)
-    output.claim(folder, loaded._fingerprint(), overwrite)
-    result = loaded.run()
-    written = output.save(result, folder, figures)
+    kind: Any = device and device.value
+    try:
+        result = loaded.run(
+            folder, overwrite=overwrite, figures=figures, device=kind, scheduler=scheduler
+        )
+    except KeyboardInterrupt:
+        print("\nInterrupted. Run the same command again to resume.", file=sys.stderr, flush=True)
+        os._exit(130)  # A chunk that XLA is computing cannot be stopped, so do not wait for it.
     _print_table(summary.overview(result))
-    print(*grid_check.report(result), sep="\n", end="\n" * ("grid_checked" in result))
-    names = ", ".join(path.name for path in written)
-    print(f"\nWrote {names} to {folder} in {time.monotonic() - began:.1f} s.")
+    names = ", ".join([output.RESULT, output.SUMMARY, *result.attrs["figures"].split()])
+    seconds = time.monotonic() - began
+    print(
+        "", *grid_check.report(result), f"Wrote {names} to {folder} in {seconds:.1f} s.", sep="\n"
+    )
+
+
+@app.command()
+def doctor() -> None:
+    """Report the versions, precision and devices, and run a known case on each device."""
+    from jaxpop.study import doctor
+
+    _print_table(doctor.installation())
+    trials = doctor.trials()
+    print()
+    _print_table([["device", "path", "error", "verdict"], *trials])
+    if any(trial[-1] != "ok" for trial in trials):
+        raise typer.Exit(1)
 
 
 @app.command()
@@ -105,6 +142,6 @@ def main() -> None:
         reconfigure(errors="backslashreplace")  # A name may not fit the console's code page.
     try:
         app()
-    except (InputError, OSError) as error:
+    except (InputError, OSError, MemoryError) as error:
         print(f"error: {error}", file=sys.stderr)
         sys.exit(2 if isinstance(error, InputError) else 1)

@@ -11,6 +11,7 @@ import xarray as xr
 from small_study import written
 
 import jaxpop
+from jaxpop._runtime import cache_folder
 from jaxpop.study.examples import examples
 
 HOSTILE_NAMES = [
@@ -44,7 +45,7 @@ def test_a_run_writes_its_files_and_prints_the_outcomes(finished):
     assert result.survives.values.tolist() == [[True, False], [False, True], [True, True]]
     names = {path.name for path in (folder / "out/study").iterdir()}
     assert {"result.nc", "summary.csv", "zone_map.png"} <= names
-    assert not any(name.startswith(".") for name in names)
+    assert not any("partial" in name or name == "unfinished" for name in names)
 
 
 def test_the_summary_holds_the_result_and_no_spreadsheet_formula(finished):
@@ -89,6 +90,27 @@ def test_help_and_version_do_not_import_jax():
         )
         assert expected in run.stdout
         assert not any(line.endswith(" jax") for line in run.stderr.splitlines())
+
+
+def test_a_gpu_that_is_not_there_is_an_error(tmp_path, monkeypatch):
+    monkeypatch.setenv("JAX_PLATFORMS", "cpu")
+    run = command("run", "invasion_map", "--device", "gpu", cwd=tmp_path)
+    assert run.returncode == 2
+    assert 'pip install ".[cuda]"' in run.stderr
+
+
+def test_the_doctor_checks_each_device():
+    run = command("doctor")
+    assert run.returncode == 0
+    assert "float64" in run.stdout
+    assert run.stdout.split()[-1] == "ok"
+
+
+def test_a_cache_that_others_can_write_is_not_used(tmp_path, monkeypatch):
+    monkeypatch.setenv("JAXPOP_CACHE", str(tmp_path / "cache"))
+    assert cache_folder().parent.stat().st_mode & 0o777 == 0o700
+    (tmp_path / "cache").chmod(0o777)
+    assert cache_folder() is None
 
 
 def test_examples_are_listed_and_printed():

@@ -1,7 +1,6 @@
 """An analysis over a sweep, compiled once and computed a chunk of members at a time."""
 
 import functools
-import math
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -20,8 +19,8 @@ Values = Mapping[str, Any]
 Columns = dict[str, np.ndarray]
 """Variables by name, with the members on the first axis."""
 
-_LATER_WIDTH = 64
-_compiling = threading.Lock()
+_LATER_WIDTH = {"cpu": 64, "gpu": 1024}
+_compiling = threading.RLock()
 
 
 class Variable(eqx.Module):
@@ -35,22 +34,31 @@ class Variable(eqx.Module):
 
 Stage = Callable[[Values], Sequence[Variable]]
 """A pure, hashable function of one member's values."""
+Shapes = tuple[tuple[str, tuple[int, ...]], ...]
 
 
-class _Program:
-    """A stage over `width` members, traced at once and compiled when it is first called."""
+class Program:
+    """A stage over a chunk on one device, traced at once and compiled when it is first called."""
 
-    def __init__(self, stage: Stage, fixed: Values, swept: Values) -> None:
+    def __init__(
+        self, stage: Stage, fixed: Shapes, swept: Shapes, on: path.Path, device: Any
+    ) -> None:
         def chunk(fixed: Values, swept: Values) -> Sequence[Variable]:
             if not swept:
                 return jax.tree.map(lambda value: value[None], jax.jit(stage)(fixed))
             return jax.vmap(lambda own: stage({**fixed, **own}))(swept)
 
-        self.traced = jax.jit(chunk).trace(fixed, swept)
+        there, self._on = jax.sharding.SingleDeviceSharding(device), on
+        arguments = (
+            {k: jax.ShapeDtypeStruct(s, float) for k, s in part} for part in (fixed, swept)
+        )
+        with path.forced(on):
+            self.traced = jax.jit(chunk, in_shardings=there, out_shardings=there).trace(*arguments)
 
     @functools.cached_property
     def _compiled(self) -> Any:
-        return self.traced.lower().compile()
+        with path.forced(self._on):
+            return self.traced.lower().compile()
 
     def __call__(self, fixed: Values, swept: Values) -> Columns:
         with _compiling:
@@ -58,14 +66,14 @@ class _Program:
         return {variable.name: np.array(variable.value) for variable in compiled(fixed, swept)}
 
 
-@functools.lru_cache(maxsize=32)
-def _program(stage: Stage, shapes: tuple[tuple[Any, ...], ...], on: path.Path) -> _Program:
-    fixed, swept = ({name: jax.ShapeDtypeStruct(s, float) for name, s in part} for part in shapes)
-    with path.forced(on):
-        return _Program(stage, fixed, swept)
+_program = functools.lru_cache(maxsize=64)(Program)
 
 
-@dataclass(frozen=True)
+def _is_out_of_memory(error: Exception) -> bool:
+    return any(sign in str(error) for sign in ("RESOURCE_EXHAUSTED", "Out of memory"))
+
+
+@dataclass
 class Job:
     """Each member goes through `stages` until one leaves it other than `unsettled`.
 
@@ -76,42 +84,54 @@ class Job:
     fixed: Mapping[str, np.ndarray]
     sweep: Sweep
     width: int
-    """How many members one call computes."""
-    on: path.Path
+    """How many members one call computes. It halves whenever the device runs out of memory."""
+    forced_path: path.Path | None = None
 
-    def program(self, stage: int = 0) -> _Program:
-        width = self.width if stage == 0 else min(self.width, _LATER_WIDTH)
-        swept = {name: (width, *value.shape) for name, value in self.sweep.at(0).items()}
-        shapes = tuple((name, value.shape) for name, value in self.fixed.items()), (*swept.items(),)
+    def _path(self, device: Any) -> path.Path:
+        return self.forced_path or path.suited_to(device.platform)
+
+    def program(self, stage: int, width: int, device: Any) -> Program:
+        fixed = tuple((name, value.shape) for name, value in self.fixed.items())
+        swept = tuple((name, (width, *value.shape)) for name, value in self.sweep.at(0).items())
         with _compiling:
-            return _program(self.stages[stage], shapes, self.on)
+            return _program(self.stages[stage], fixed, swept, self._path(device), device)
 
-    def layout(self) -> Sequence[Variable]:
-        """The variables, each with its shape and type for a whole chunk in place of a value."""
-        return self.program().traced.out_info
+    def layout(self, device: Any) -> Sequence[Variable]:
+        """The variables, each with one member's shape and type in place of a value."""
+        return jax.tree.map(
+            lambda value: jax.ShapeDtypeStruct(value.shape[1:], value.dtype),
+            self.program(0, self.width, device).traced.out_info,
+        )
 
-    def member_bytes(self) -> int:
-        values: list[Any] = [variable.value for variable in self.layout()]
-        return sum(math.prod(value.shape[1:]) * value.dtype.itemsize for value in values)
+    def _stage(self, stage: int, members: np.ndarray, device: Any) -> Columns:
+        parts, done = [], 0
+        while done < len(members):
+            width = min(self.width, _LATER_WIDTH[self._path(device)]) if stage else self.width
+            chunk = members[done : done + width]
+            swept = {  # A member of NaNs ends before it starts.
+                name: np.concatenate([v, np.full((width - len(v), *v.shape[1:]), np.nan)])
+                for name, v in self.sweep.at(chunk).items()
+            }
+            try:
+                columns = self.program(stage, width, device)(self.fixed, swept)
+            except (jax.errors.JaxRuntimeError, ValueError) as error:
+                if not _is_out_of_memory(error):
+                    raise
+                if width == 1:
+                    raise MemoryError(
+                        f"even one member does not fit on {device}. Use a coarser grid or fewer times."
+                    ) from error
+                self.width = min(self.width, width // 2)
+                continue
+            parts.append({name: column[: len(chunk)] for name, column in columns.items()})
+            done += len(chunk)
+        return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
 
-    def _call(self, stage: int, members: np.ndarray) -> Columns:
-        width = self.width if stage == 0 else min(self.width, _LATER_WIDTH)
-
-        def padded(column: np.ndarray) -> np.ndarray:  # A member of NaNs ends before it starts.
-            filler = np.full((width - len(column), *column.shape[1:]), np.nan)
-            return np.concatenate([column, filler])
-
-        swept = {name: padded(column) for name, column in self.sweep.at(members).items()}
-        columns = self.program(stage)(self.fixed, swept)
-        return {name: column[: len(members)] for name, column in columns.items()}
-
-    def compute(self, members: np.ndarray) -> Columns:
-        """The results of up to `width` members, given by their flat indices."""
-        columns = self._call(0, members)
+    def compute(self, members: np.ndarray, device: Any) -> Columns:
+        """The results of the members with these flat indices."""
+        columns = self._stage(0, members, device)
         for stage in range(1, len(self.stages)):
-            undecided = np.flatnonzero(columns["status"] == Status.unsettled)
-            for first in range(0, len(undecided), _LATER_WIDTH):
-                rows = undecided[first : first + _LATER_WIDTH]
-                for name, column in self._call(stage, members[rows]).items():
+            if len(rows := np.flatnonzero(columns["status"] == Status.unsettled)):
+                for name, column in self._stage(stage, members[rows], device).items():
                     columns[name][rows] = column
         return columns

@@ -15,15 +15,15 @@ def _in_notebook() -> bool:
 
 
 @contextmanager
-def _notebook_bar(total: int, label: str) -> Iterator[Advance]:
+def _notebook_bar(total: int | None, label: str) -> Iterator[Advance]:
     """Plain HTML, so that it needs no widget extension."""
     display, began, done = sys.modules["IPython"].display, time.monotonic(), 0
 
     def bar() -> object:
         note = f"{time.monotonic() - began:.1f} s" if done else "compiling"
         return display.HTML(
-            f'{html.escape(label)} <progress value="{done}" max="{total}"></progress> '
-            f"{done:,} of {total:,} members, {note}"
+            f'{html.escape(label)} <progress value="{done}" max="{total or done}"></progress> '
+            f"{done:,}{f' of {total:,}' if total else ''} members, {note}"
         )
 
     shown = display.display(bar(), display_id=True)
@@ -37,7 +37,7 @@ def _notebook_bar(total: int, label: str) -> Iterator[Advance]:
 
 
 @contextmanager
-def _terminal_bar(total: int, label: str) -> Iterator[Advance]:
+def _terminal_bar(total: int | None, label: str) -> Iterator[Advance]:
     from rich import console, progress
 
     with progress.Progress(
@@ -50,14 +50,16 @@ def _terminal_bar(total: int, label: str) -> Iterator[Advance]:
         console=console.Console(stderr=True),
     ) as bar:
         task = bar.add_task(f"{label}: compiling", total=total)
-        yield lambda members: bar.update(task, advance=members, description=label)
+        yield lambda members: bar.update(
+            task, advance=members, description=label if members else None
+        )
 
 
 @contextmanager
-def progress_bar(total: int, label: str, show: bool | None) -> Iterator[Advance]:
+def progress_bar(total: int | None, label: str, show: bool | None) -> Iterator[Advance]:
     """Yields a function to call with each number of members done.
 
-    With `show=None` the bar appears only where someone is watching.
+    `total` is None if it is not known. With `show=None` the bar appears only where someone is watching.
     """
     if show is False or not (show or _in_notebook() or sys.stderr.isatty()):
         yield lambda _: None

@@ -1,50 +1,53 @@
-"""Every member of a job, chunk by chunk on all cores."""
+"""Members of a job, chunk by chunk, from the workers into a store."""
 
-import math
-import os
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor, as_completed
+import time
+from collections.abc import Iterator
+from concurrent.futures import FIRST_COMPLETED, Future, wait
 
 import numpy as np
 
 from jaxpop.ensemble.job import Columns, Job
+from jaxpop.ensemble.progress import Advance
+from jaxpop.ensemble.store import Store
+from jaxpop.ensemble.workers import Workers
 
-_CHUNK_NUMBERS = 2**18
-
-
-def cores() -> int:
-    """The cores that this process may use."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+_PATIENCE_SECONDS = 5
 
 
-def chunk_width(members: int, numbers: int) -> int:
-    """Equal chunks for all cores, given how many `numbers` a member holds while it runs."""
-    widest = max(1, min(1024, _CHUNK_NUMBERS // numbers))
-    rounds = math.ceil(members / (widest * cores()))
-    return math.ceil(members / (rounds * cores()))
+def _chunks(wanted: np.ndarray, width: int) -> Iterator[np.ndarray]:
+    """The indices of the true flags, `width` at a time, without ever listing them all."""
+    waiting = np.empty(0, int)
+    for first in range(0, len(wanted), 2**20):
+        waiting = np.append(waiting, first + np.flatnonzero(wanted[first : first + 2**20]))
+        while len(waiting) >= width:
+            yield waiting[:width]
+            waiting = waiting[width:]
+    if len(waiting):
+        yield waiting
 
 
-def run(job: Job, advance: Callable[[int], None]) -> Columns:
-    """All results. `advance` is told of each number of members done."""
-    size = job.sweep.size
-    results: Columns = {}
+def fill(store: Store, job: Job, workers: Workers, wanted: np.ndarray, advance: Advance) -> None:
+    """Compute the `wanted` members that `store` lacks. Only a few chunks are in flight at once."""
+    advance(int(np.count_nonzero(wanted & store.done)))
+    chunks = _chunks(wanted & ~store.done, job.width)
+    running: dict[Future[Columns], np.ndarray] = {}
+    asked = time.monotonic()
+    while True:
+        while len(running) < 2 * workers.count() and (members := next(chunks, None)) is not None:
+            running[workers.submit(job, members)] = members
+        if not running:
+            return
+        finished, _ = wait(running, _PATIENCE_SECONDS, FIRST_COMPLETED)
+        # What succeeded is kept before any failure is raised.
+        for future in sorted(finished, key=_failed):
+            if _failed(future):
+                workers.require_alive()
+            store.write(members := running.pop(future), future.result())
+            advance(len(members))
+        if time.monotonic() - asked > _PATIENCE_SECONDS:
+            workers.require_alive()
+            asked = time.monotonic()
 
-    def compute(first: int) -> tuple[int, Columns]:
-        return first, job.compute(np.arange(first, min(first + job.width, size)))
 
-    pool = ThreadPoolExecutor(cores())
-    try:
-        for done in as_completed(
-            pool.submit(compute, first) for first in range(0, size, job.width)
-        ):
-            first, columns = done.result()
-            for name, column in columns.items():
-                if name not in results:
-                    results[name] = np.empty((size, *column.shape[1:]), column.dtype)
-                results[name][first : first + len(column)] = column
-            advance(len(columns["status"]))
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
-    return results
+def _failed(future: Future[Columns]) -> bool:
+    return future.cancelled() or future.exception() is not None

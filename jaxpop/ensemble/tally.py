@@ -35,29 +35,33 @@ def _described(status: Status, survivors: tuple[str, ...]) -> OutcomeClass:
     return OutcomeClass(who + _MANNER.get(status, ""), status, survivors)
 
 
-def labels(result: xr.Dataset) -> np.ndarray:
-    """One number for each member, equal where the status and any survivors are."""
-    status = result["status"]
-    if "survives" not in result:
-        return status.values.astype(np.int64)
-    survives = result["survives"].transpose(*status.dims, "species").values
+def labels_of(status: np.ndarray, survives: np.ndarray) -> np.ndarray:
+    """One number for each member, equal where the status and the survivors are."""
     bits = np.zeros(status.shape, np.int64)
     for species in range(survives.shape[-1]):
         bits[survives[..., species].astype(bool)] += 1 << species
-    return np.where(np.isin(status.values, list(REMEDIES)), 0, bits << 8) | status.values
+    return np.where(np.isin(status, list(REMEDIES)), 0, bits << 8) | status
+
+
+def labels(result: xr.Dataset) -> np.ndarray:
+    """`labels_of` an outcome result; of any other, the status."""
+    status = result["status"]
+    if "survives" not in result:
+        return status.values
+    return labels_of(status.values, result["survives"].transpose(*status.dims, "species").values)
 
 
 def at_edges(keys: np.ndarray) -> np.ndarray:
-    """Where a member's label differs from that of a neighbour along some dimension."""
-    edges = np.zeros(keys.shape, bool)
-    for axis in range(keys.ndim):
-        differs, marks = (
-            np.moveaxis(np.diff(keys, axis=axis) != 0, axis, 0),
-            np.moveaxis(edges, axis, 0),
-        )
-        marks[1:] |= differs
-        marks[:-1] |= differs
-    return edges
+    """Where a member's label differs from that of a neighbour, diagonal ones too."""
+    least = greatest = keys
+    for axis, length in enumerate(keys.shape):
+        for beside in (
+            np.arange(-1, length - 1).clip(0),
+            np.arange(1, length + 1).clip(0, length - 1),
+        ):
+            least = np.minimum(least, least.take(beside, axis))
+            greatest = np.maximum(greatest, greatest.take(beside, axis))
+    return np.asarray(least != greatest)
 
 
 def classify(result: xr.Dataset) -> tuple[xr.DataArray, list[OutcomeClass]]:

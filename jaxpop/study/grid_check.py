@@ -20,7 +20,8 @@ def _sample(result: xr.Dataset, count: int) -> np.ndarray:
     """Up to half of it lies at the edges of zones, where labels change first."""
     generator = np.random.default_rng(0)
     edges = generator.permutation(np.flatnonzero(at_edges(labels(result))))[: count // 2]
-    others = generator.choice(result["status"].size, min(count, result["status"].size), False)
+    pool = np.flatnonzero(result["computed"]) if "computed" in result else result["status"].size
+    others = generator.choice(pool, min(count, len(pool) if np.ndim(pool) else pool), False)
     return np.sort(list(dict.fromkeys([*edges, *others]))[:count])
 
 

@@ -1,6 +1,7 @@
 """A job's columns as a labelled dataset, and the warnings that it calls for."""
 
 import importlib.metadata
+import json
 import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -27,6 +28,13 @@ _FLAGS = {
 def versions() -> dict[str, Any]:
     others = {f"{n}_version": importlib.metadata.version(n) for n in ("jax", "diffrax", "equinox")}
     return {"format_version": FORMAT_VERSION, "jaxpop_version": __version__, **others}
+
+
+def as_json(table: Mapping[str, Any]) -> str:
+    def plain(value: Any) -> Any:
+        return value.tolist() if hasattr(value, "tolist") else repr(value)
+
+    return json.dumps(table, ensure_ascii=False, default=plain)
 
 
 def habitat_variables(model: AbstractModel) -> list[Variable]:
@@ -98,4 +106,4 @@ def warn_of_trouble(result: xr.Dataset, remedies: Mapping[Status, str]) -> None:
             f'{np.ceil(worst / 2):.0f} times as many intervals, or scheme = "fitted".'
         )
     for message in messages:
-        warnings.warn(message, JaxpopWarning, stacklevel=3)
+        warnings.warn(message, JaxpopWarning, stacklevel=5)

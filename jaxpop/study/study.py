@@ -1,11 +1,8 @@
 """A question about a model, asked of every member of a sweep."""
 
 import dataclasses
-import hashlib
-import json
-import math
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, closing, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -14,20 +11,19 @@ import xarray as xr
 
 from jaxpop import _limits
 from jaxpop._errors import InputError, located, suggestion
-from jaxpop.ensemble import runner
-from jaxpop.ensemble.job import Job, Values, Variable
-from jaxpop.ensemble.progress import progress_bar
+from jaxpop.ensemble.cluster import ClusterWorkers
+from jaxpop.ensemble.store import MemoryStore, Store, member_bytes
 from jaxpop.ensemble.sweep import Sweep
+from jaxpop.ensemble.workers import DeviceKind, LocalWorkers, Workers
 from jaxpop.model.base import AbstractModel
-from jaxpop.model.model import Model
 from jaxpop.model.stencil import Field
-from jaxpop.numerics import path
-from jaxpop.study import grid_check
+from jaxpop.study import grid_check, output
 from jaxpop.study import result as results
 from jaxpop.study.landscape import subdivided
+from jaxpop.study.plan import Plan
 from jaxpop.study.setup import STATES, FunctionSetup, Setup, as_values, holds_states
 from jaxpop.study.tasks import read_task
-from jaxpop.study.tasks._base import Context, Task
+from jaxpop.study.tasks._base import Context
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,18 +33,6 @@ class Origin:
     path: Path
     text: str
     overrides: Mapping[str, Any]
-
-
-@dataclasses.dataclass(frozen=True)
-class _Stage:
-    task: Task
-    setup: Setup
-    quick: bool
-    habitat_varies: bool
-
-    def __call__(self, values: Values) -> Sequence[Variable]:
-        own = results.habitat_variables(self.setup.build(values)[0]) if self.habitat_varies else []
-        return [*self.task.member(self.setup, values, self.quick), *own]
 
 
 class Study:
@@ -142,97 +126,69 @@ class Study:
             _origin=self._origin,
         )
 
-    def _swept_influences(self, part: Callable[[Any], Any]) -> set[str]:
-        values = {**self._context.parameters, **self.sweep.at(0)}
-        return self._setup.influences(values, part) & set(self.sweep.names)
+    def _result(self, plan: Plan, store: Store, progress: bool | None) -> xr.Dataset:
+        attributes = {
+            "title": self.title,
+            "task_keys": results.as_json(self.task),
+            "study": self._origin.text if self._origin else "",
+            "overrides": results.as_json(self._origin.overrides if self._origin else {}),
+        }
+        result = plan.result(store, attributes, progress)
+        results.warn_of_trouble(result, self._task.remedies())
+        if not (asked := self._task.grid_check):
+            return result
 
-    def _varies(self, part: Callable[[Model], Any]) -> bool:
-        return isinstance(self._context.model, Model) and bool(self._swept_influences(part))
+        def run_finer(sample: Sweep) -> xr.Dataset:
+            return self._refined(sample)._in_memory(plan.workers, progress)
 
-    def _job(self) -> Job:
-        """The traced job; a result that is too large, or has a name twice, is refused here."""
-        task, context = self._task, self._context
-        varies = self._varies(lambda model: model.habitat)
-        stages = (True, False) if task.is_staged(context.model) else (False,)
-        numbers = math.prod(context.state_shape) * task.states_held()
-        job = Job(
-            stages=tuple(_Stage(task, self._setup, quick, varies) for quick in stages),
-            fixed={k: v for k, v in context.parameters.items() if k not in self.sweep.names},
-            sweep=self.sweep,
-            width=runner.chunk_width(self.sweep.size, numbers),
-            on=path.current(),
-        )
-        with located("task"):
-            size = job.member_bytes() * self.sweep.size
-        if size > _limits.RESULT_BYTES:
+        count = grid_check.DEFAULT_MEMBERS if asked is True else asked
+        return grid_check.checked(result, self.sweep, count, run_finer)
+
+    def _plan(self, workers: Workers) -> Plan:
+        with self._located():
+            return Plan(self._task, self._context, workers)
+
+    def _in_memory(self, workers: Workers, progress: bool | None) -> xr.Dataset:
+        plan = self._plan(workers)
+        if (size := member_bytes(plan.layout) * self.sweep.size) > _limits.RESULT_BYTES:
             raise InputError(
                 f"the result would take {size / 2**30:,.0f} GiB, past the limit of "
-                f"{_limits.RESULT_BYTES >> 30} GiB. Take a smaller sweep or fewer times, "
-                "or set profiles = false."
+                f"{_limits.RESULT_BYTES >> 30} GiB in memory. Pass `out` to stream it to disk, "
+                "take a smaller sweep or fewer times, or set profiles = false."
             )
-        shared = [variable.name for variable in results.habitat_variables(context.model)]
-        results.require_distinct_names(self.sweep, job.layout(), [*shared, "outcome"])
-        return job
+        return self._result(plan, MemoryStore(plan.layout, self.sweep.size), progress)
 
-    def _fingerprint(self) -> str:
-        """Equal for studies that give the same result, whatever their comments and layout."""
-        fixed = {k: v for k, v in self._context.parameters.items() if k not in self.sweep.names}
-        columns = [item for d in self.sweep.dimensions for item in d.values.items()]
-        digest = hashlib.sha256(repr((self._setup, self._task, self.sweep)).encode())
-        for name, values in (*sorted(fixed.items()), *columns):
-            digest.update(name.encode() + values.tobytes())
-        return digest.hexdigest()
-
-    def _attributes(self) -> dict[str, Any]:
-        in_model = self._swept_influences(lambda model: model)
-        starts = [d.name for d in self.sweep.dimensions if in_model.isdisjoint(d.values)]
-        fixed = {k: v for k, v in self._context.parameters.items() if k not in self.sweep.names}
-
-        def as_json(table: Mapping[str, Any]) -> str:
-            return json.dumps(
-                table, ensure_ascii=False, default=lambda v: getattr(v, "tolist", v.__repr__)()
-            )
-
-        return {
-            "title": self.title,
-            "task": self._task.kind,
-            "task_keys": as_json(self.task),
-            "parameters": as_json(fixed),
-            "start_dims": " ".join(starts),
-            "study": self._origin.text if self._origin else "",
-            "overrides": as_json(self._origin.overrides if self._origin else {}),
-            "fingerprint": self._fingerprint(),
-            **results.versions(),
-        }
-
-    def run(self, *, progress: bool | None = None) -> xr.Dataset:
+    def run(
+        self,
+        out: str | Path | None = None,
+        *,
+        overwrite: bool = False,
+        figures: bool = True,
+        device: DeviceKind = None,
+        scheduler: Any = None,
+        progress: bool | None = None,
+    ) -> xr.Dataset:
         """Compute every member. Each kind of failed member gives one `JaxpopWarning`.
 
         Args:
+            out: a folder to write, as the command does. Results then stream to disk, and a run
+                that was cut short resumes.
+            overwrite: whether to replace another study's results in `out`.
+            figures: whether to draw the figures into `out`.
+            device: `"cpu"` or `"gpu"`; by default a GPU if JAX has one. All of that kind are used.
+            scheduler: the address of a Dask scheduler, or a `dask.distributed.Client`.
             progress: whether to show a bar; by default, in a terminal and in Jupyter.
         """
         if not jax.config.jax_enable_x64:  # pyright: ignore[reportAttributeAccessIssue]
             raise InputError("jaxpop needs float64 to check its answers. Unset JAX_ENABLE_X64.")
-        context = self._context
-        with self._located():
-            job = self._job()
-        with progress_bar(self.sweep.size, self._task.kind, progress) as advance:
-            columns = runner.run(job, advance)
-        shared = results.habitat_variables(context.model)
-        result = results.assemble(job.layout(), columns, self.sweep, shared)
-        result = result.assign_coords(
-            results.sweep_coordinates(self.sweep)
-            | results.model_coordinates(context.model, self._varies(lambda m: m.habitat.grid))
-            | self._task.coordinates(context)
-        )
-        result = self._task.finished(result.assign_attrs(self._attributes()))
-        results.warn_of_trouble(result, self._task.remedies())
-        if (asked := self._task.grid_check) is False or asked == 0:
-            return result
-        count = grid_check.DEFAULT_MEMBERS if asked is True else asked
-        return grid_check.checked(
-            result, self.sweep, count, lambda s: self._refined(s).run(progress=progress)
-        )
+        workers = LocalWorkers(device) if scheduler is None else ClusterWorkers(scheduler, device)
+        with closing(workers):
+            if out is None:
+                return self._in_memory(workers, progress)
+            plan = self._plan(workers)
+            with output.claimed(Path(out), plan.fingerprint(), overwrite) as folder:
+                store = folder.checkpoint(plan.layout, self.sweep.size)
+                return folder.save(self._result(plan, store, progress), figures)
 
     def _refined(self, sample: Sweep) -> "Study":
         """This study on the finer grid, for a sample of its members."""
@@ -245,7 +201,9 @@ class Study:
             sample = Sweep.paired(
                 sample.dims[0], **values | {STATES: subdivided(values[STATES], shape)}
             )
-        task = {**self.task, "grid_check": False}
+        task = {
+            key: value for key, value in self.task.items() if key not in ("grid_check", "adaptive")
+        }
         return Study(
             self._finer, task, parameters=self.parameters, sweep=sample, _origin=self._origin
         )

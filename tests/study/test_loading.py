@@ -89,10 +89,12 @@ def test_a_fault_is_named_with_its_file(tmp_path, old, new, words):
 
 def test_a_result_that_is_too_large_is_refused_before_it_is_computed(tmp_path):
     times = {"start": 0, "stop": 1, "count": 10**5}
-    changes = {"task": "simulate", "task.times": times, "sweep.beta": times}
-    changes["task.kind"] = changes.pop("task")
+    changes = {"task.kind": "simulate", "task.times": times, "sweep.beta": times}
+    study = jaxpop.load(written(tmp_path), changes)
     with pytest.raises(InputError, match="GiB, past the limit"):
-        jaxpop.load(written(tmp_path), changes).run()
+        study.run()
+    with pytest.raises(InputError, match="GB are free"):
+        study.run(tmp_path / "out")
 
 
 def test_overrides_fix_parameters_and_change_keys(tmp_path):

@@ -64,6 +64,10 @@ class Task(Table, abc.ABC):
         """Whether to try `quick` first, and run only the members left `unsettled` in full."""
         return False
 
+    def is_adaptive(self) -> bool:
+        """Whether to compute only the members near the edges of zones, and infer the others."""
+        return False
+
     def prepared(self, context: Context) -> Self:
         """This task, checked against the study and with its defaults settled."""
         return self

@@ -1,0 +1,97 @@
+"""Chunks computed on a Dask cluster. The job travels to the workers, so they need no shared disk."""
+
+import contextlib
+import pickle
+from concurrent.futures import Future
+from typing import Any
+
+import numpy as np
+
+from jaxpop._errors import InputError
+from jaxpop._version import __version__
+from jaxpop.ensemble import workers
+from jaxpop.ensemble.job import Columns, Job
+
+SILENCE_SECONDS = 20
+
+
+def _unpacked(packed: bytes, version: str) -> Job:
+    if version != __version__:
+        raise InputError(
+            f"a worker has jaxpop {__version__}, not {version}. Install the same there."
+        )
+    return pickle.loads(packed)
+
+
+def _compute(job: Job, members: np.ndarray, kind: workers.DeviceKind) -> Columns:
+    return job.compute(members, workers.devices(kind)[0])
+
+
+def _connected(address: str) -> Any:
+    try:
+        import distributed
+    except ImportError:
+        raise InputError(
+            'a cluster needs Dask. In the jaxpop checkout, run: pip install ".[cluster]"'
+        ) from None
+    try:
+        return distributed.Client(address, timeout=SILENCE_SECONDS, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"no Dask scheduler answered at {address} within {SILENCE_SECONDS} s ({error!s:.100}). "
+            "Check the address, and that the scheduler runs."
+        ) from None
+
+
+class ClusterWorkers:
+    """Dask gives the chunks of a worker that dies to another."""
+
+    def __init__(self, scheduler: Any, kind: workers.DeviceKind) -> None:
+        self._owned, self._kind = isinstance(scheduler, str), kind
+        self._client = _connected(scheduler) if self._owned else scheduler
+        if not hasattr(self._client, "get_executor"):
+            raise InputError("scheduler must be an address, or a dask.distributed.Client.")
+        self._executor = self._client.get_executor(pure=False)
+        self._sent: dict[int, tuple[Job, Any]] = {}
+        self._threads, self.device = 1, workers.devices("cpu")[0]
+        self.require_alive()
+
+    def count(self) -> int:
+        return self._threads
+
+    def widest(self, numbers: int) -> int:
+        return workers.widest_chunk(numbers, self._kind == "gpu")
+
+    def submit(self, job: Job, members: np.ndarray) -> Future[Columns]:
+        import cloudpickle
+
+        try:
+            if id(job) not in self._sent:  # As a task, it can be made again if its worker dies.
+                sent = self._client.submit(
+                    _unpacked, cloudpickle.dumps(job), __version__, pure=False
+                )
+                self._sent[id(job)] = (job, sent)
+            return self._executor.submit(_compute, self._sent[id(job)][1], members, self._kind)
+        except Exception:
+            self.require_alive()
+            raise
+
+    def require_alive(self) -> None:
+        """Ask the scheduler for its workers, since more may have joined."""
+        try:
+            threads = self._client.sync(
+                self._client.scheduler.ncores, callback_timeout=SILENCE_SECONDS
+            )
+        except Exception as error:  # Dask has no one type for a connection that is gone.
+            raise ConnectionError(
+                "the Dask scheduler no longer answers. Start one and run the same command again; "
+                "what was written to the output folder is kept."
+            ) from error
+        self._threads = max(1, sum(threads.values()))
+
+    def close(self) -> None:
+        self._sent.clear()
+        with contextlib.suppress(Exception):  # The scheduler may be gone.
+            self._executor.shutdown(wait=False)
+            if self._owned:
+                self._client.close(timeout=2)

@@ -1,0 +1,77 @@
+"""Whether this installation computes what it should, on each of its devices."""
+
+import importlib.metadata
+import platform
+import shutil
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpop import _runtime
+from jaxpop._version import __version__
+from jaxpop.analysis.outcome import outcome
+from jaxpop.analysis.status import Status
+from jaxpop.ensemble import workers
+from jaxpop.model.habitat import Habitat
+from jaxpop.model.model import Model
+from jaxpop.model.species import Species
+from jaxpop.numerics import path
+
+_INTERVALS = 16
+_TOLERANCE = 1e-9
+
+
+def _version(package: str) -> str:
+    try:
+        return importlib.metadata.version(package)
+    except importlib.metadata.PackageNotFoundError:
+        return "not installed"
+
+
+def installation() -> list[list[str]]:
+    packages = ("jax", "jaxlib", "equinox", "diffrax", "optax", "xarray", "distributed", "rasterio")
+    gpus = sum(device.platform != "cpu" for device in jax.local_devices())
+    unused = f"none, though a driver is there. {workers.INSTALL_GPU}"
+    return [
+        ["jaxpop", __version__],
+        ["Python", platform.python_version()],
+        *([package, _version(package)] for package in packages),
+        ["precision", jnp.result_type(float).name],
+        ["cores", str(workers.cores())],
+        ["GPUs", str(gpus or (unused if shutil.which("nvidia-smi") else "none"))],
+        ["cache", str(_runtime.cache_folder() or "off")],
+    ]
+
+
+def _known_case(diffusion: Any) -> tuple[Any, Any]:
+    """A species fed by a cosine, which the grid solves exactly, and one that it starves."""
+    habitat = Habitat(1.0, _INTERVALS, 1.0)
+    model = Model(
+        habitat,
+        u=Species(diffusion, reaction=lambda u, v, x: 2 + jnp.cos(jnp.pi * x) - u - u * v),
+        v=Species(diffusion, reaction=lambda u, v: v * (0.5 - u - v)),
+    )
+    end = outcome(model, [1.0, 1.0], quick=True)
+    curvature = (2 * _INTERVALS * np.sin(np.pi / (2 * _INTERVALS))) ** 2
+    exact = 2 + np.cos(np.pi * habitat.x) / (1 + diffusion * curvature)
+    return end.status, jnp.max(jnp.abs(end.density - jnp.stack([exact, 0 * exact])))
+
+
+def _trial(device: Any) -> list[str]:
+    on = path.chosen() or path.suited_to(device.platform)
+    name = f"{device.platform}:{device.id} ({device.device_kind})"
+    try:
+        with path.forced(on):
+            diffusions = jax.device_put(np.geomspace(0.01, 1, 8), device)
+            status, errors = jax.jit(jax.vmap(_known_case))(diffusions)
+    except RuntimeError as failure:
+        return [name, on, "", f"FAILED: {failure!s:.200}"]
+    right = (status == Status.settled).all() and errors.max() < _TOLERANCE
+    return [name, on, f"{errors.max():.1e}", "ok" if right else "FAILED"]
+
+
+def trials() -> list[list[str]]:
+    """For each device: its name, the path taken, the error on the known case, and the verdict."""
+    return [_trial(d) for d in dict.fromkeys([*workers.devices("cpu"), *workers.devices(None)])]

@@ -1,0 +1,113 @@
+"""From a checked study to its job, and from the job's columns to the result."""
+
+import dataclasses
+import functools
+import hashlib
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxpop._errors import located
+from jaxpop.ensemble import adaptive, runner
+from jaxpop.ensemble.job import Job, Values, Variable
+from jaxpop.ensemble.progress import progress_bar
+from jaxpop.ensemble.store import Store
+from jaxpop.ensemble.workers import Workers, even_width
+from jaxpop.model.model import Model
+from jaxpop.numerics import path
+from jaxpop.study import result as results
+from jaxpop.study.setup import FunctionSetup, Setup
+from jaxpop.study.tasks._base import Context, Task
+
+_ADAPTIVE_WIDTH = 256
+
+
+@dataclasses.dataclass(frozen=True)
+class _Stage:
+    task: Task
+    setup: Setup
+    quick: bool
+    habitat_varies: bool
+
+    def __call__(self, values: Values) -> Sequence[Variable]:
+        own = results.habitat_variables(self.setup.build(values)[0]) if self.habitat_varies else []
+        return [*self.task.member(self.setup, values, self.quick), *own]
+
+
+class Plan:
+    """A task in its context, traced for some workers. Nothing is compiled yet."""
+
+    def __init__(self, task: Task, context: Context, workers: Workers) -> None:
+        self.task, self.context, self.workers, sweep = task, context, workers, context.sweep
+        self.fixed = {k: v for k, v in context.parameters.items() if k not in sweep.names}
+        varies = self._varies(lambda model: model.habitat)
+        stages = (True, False) if task.is_staged(context.model) else (False,)
+        widest = workers.widest(math.prod(context.state_shape) * task.states_held())
+        if task.is_adaptive():  # Its later rounds are small.
+            widest = min(widest, _ADAPTIVE_WIDTH)
+        self.job = Job(
+            stages=tuple(_Stage(task, context.setup, quick, varies) for quick in stages),
+            fixed=self.fixed,
+            sweep=sweep,
+            width=even_width(sweep.size, widest, workers.count()),
+            forced_path=path.chosen(),
+        )
+        with located("task"):
+            self.layout = self.job.layout(workers.device)
+        self.shared = results.habitat_variables(context.model)
+        results.require_distinct_names(sweep, [*self.layout, *self.shared], ["outcome", "computed"])
+
+    def _influences(self, part: Callable[[Any], Any]) -> set[str]:
+        """The swept names that a part of the model depends on."""
+        values = {**self.context.parameters, **self.context.sweep.at(0)}
+        return self.context.setup.influences(values, part) & set(self.context.sweep.names)
+
+    def _varies(self, part: Callable[[Model], Any]) -> bool:
+        return isinstance(self.context.model, Model) and bool(self._influences(part))
+
+    def fingerprint(self) -> str:
+        """Equal for studies that give the same result, whatever their comments and layout."""
+        setup, sweep = self.context.setup, self.context.sweep
+        if isinstance(setup, FunctionSetup):  # Only its trace shows what a function does.
+            described = self.job.program(0, 1, self.workers.device).traced.lower().as_text()
+        else:
+            described = repr((setup, self.task))
+        digest = hashlib.sha256((described + repr(sweep)).encode())
+        columns = [item for dimension in sweep.dimensions for item in dimension.values.items()]
+        for name, values in (*sorted(self.fixed.items()), *columns):
+            digest.update(name.encode() + values.tobytes())
+        return digest.hexdigest()
+
+    def _fill(self, store: Store, progress: bool | None) -> dict[str, Any]:
+        """Compute what `store` lacks, and return any variables that say how."""
+        sweep, refines = self.context.sweep, self.task.is_adaptive()
+        with progress_bar(None if refines else sweep.size, self.task.kind, progress) as advance:
+            compute = functools.partial(runner.fill, store, self.job, self.workers, advance=advance)
+            if not refines:
+                compute(np.ones(sweep.size, bool))
+                return {}
+            computed = adaptive.refine(store, sweep.shape, compute)
+        return {"computed": (sweep.dims, computed, {"long_name": "computed, and not inferred"})}
+
+    def result(
+        self, store: Store, attributes: Mapping[str, Any], progress: bool | None
+    ) -> xr.Dataset:
+        context, sweep = self.context, self.context.sweep
+        added = self._fill(store, progress)
+        result = results.assemble(self.layout, store.columns(), sweep, self.shared).assign(added)
+        in_model = self._influences(lambda model: model)
+        result = result.assign_coords(
+            results.sweep_coordinates(sweep)
+            | results.model_coordinates(context.model, self._varies(lambda m: m.habitat.grid))
+            | self.task.coordinates(context)
+        ).assign_attrs(
+            task=self.task.kind,
+            parameters=results.as_json(self.fixed),
+            start_dims=" ".join(d.name for d in sweep.dimensions if in_model.isdisjoint(d.values)),
+            **attributes,
+            **results.versions(),
+        )
+        return self.task.finished(result)
