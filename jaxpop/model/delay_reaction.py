@@ -73,8 +73,6 @@ def _graph(rule: Rule, names: Sequence[str]) -> Graph:
 
     try:
         return Graph(outputs, 0.0, 1.0)
-    except jax.errors.UnexpectedTracerError:
-        raise InputError("read each delayed density outside any JAX loop or branch.") from None
     except TypeError as error:
         if "partial" not in str(error):
             raise
@@ -95,7 +93,8 @@ def read_reaction(function: Any, names: tuple[str, ...]) -> Reaction:
         if not graph.is_shift(node, _TIME):
             raise InputError(
                 f"{name}(...) takes t minus a delay that depends on neither t nor a density. "
-                f"Write {name}(t - tau); or, if a product was meant, write *."
+                f"Write {name}(t - tau), outside any JAX loop or branch; or, if a product was "
+                "meant, write *."
             )
         if not is_traced(when) and np.max(when) > 0:
             raise InputError(

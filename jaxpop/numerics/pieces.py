@@ -1,7 +1,7 @@
 """Steps of Diffrax's explicit Runge-Kutta methods, each kept as a piece of polynomial."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import diffrax
@@ -63,16 +63,14 @@ class Method(NamedTuple):
     def attempt(self, slope: Callable[[int, Array], Array], y: Array, h: Array) -> Attempt:
         """One step, where `slope(stage, state)` is the right-hand side."""
         states, slopes = [y], [slope(0, y)]
-
-        def combined(weights: Sequence[float] | np.ndarray) -> Array:
-            terms = (float(w) * k for w, k in zip(weights, slopes, strict=True) if w)
-            return h * sum(terms, jnp.zeros_like(y))
-
         for stage, weights in enumerate(self.tableau.a_lower, 1):
-            states.append(y + combined(weights))
+            terms = (float(w) * k for w, k in zip(weights, slopes, strict=True) if w)
+            states.append(y + h * sum(terms))
             slopes.append(slope(stage, states[-1]))
-        end, error = y + combined(self.tableau.b_sol), combined(self.tableau.b_error)
-        return Attempt(end, error, jnp.stack([y, *map(combined, self.dense)]), states, slopes)
+        # XLA computes a reduction once, but would repeat plain sums in each of their readers.
+        rows = np.vstack([self.tableau.b_sol, self.tableau.b_error, self.dense])
+        sums = h * jnp.sum(rows[..., None] * jnp.stack(slopes), axis=1)
+        return Attempt(y + sums[0], sums[1], jnp.vstack([y, sums[2:]]), states, slopes)
 
 
 @functools.cache

@@ -26,7 +26,13 @@ Result = TypeVar("Result")
 
 def in_turn(function: Callable[[PyTree], Result]) -> Callable[[PyTree], Result]:
     """`function`, which under `vmap` on a CPU runs for one member after another."""
-    return sequential_vmap(function) if path.current() == "cpu" else function
+
+    def sequential(argument: PyTree) -> Result:
+        # What a user's function closes over may be batched too, and must then be an argument.
+        held, code = eqx.partition(eqx.filter_closure_convert(function, argument), eqx.is_array)
+        return sequential_vmap(lambda held, given: eqx.combine(held, code)(given))(held, argument)
+
+    return sequential if path.current() == "cpu" else function
 
 
 def while_writing(

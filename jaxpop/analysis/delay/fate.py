@@ -5,6 +5,7 @@ finds the steady state and its roots decide; beside an unstable one the march go
 """
 
 import functools
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -21,6 +22,7 @@ from jaxpop.analysis.outcome import Outcome, is_steady, outcome
 from jaxpop.analysis.status import Status
 from jaxpop.model.base import Initial
 from jaxpop.model.delay import DelayModel, Densities
+from jaxpop.numerics.characteristic import Root
 from jaxpop.numerics.newton import find_root
 from jaxpop.numerics.pieces import Piece
 from jaxpop.numerics.serial import in_turn, while_writing
@@ -58,7 +60,7 @@ def _starts_at_rest(model: DelayModel, start: Densities) -> Bool[Array, ""]:
     return constant & balanced & model.autonomous
 
 
-def _rest(march: March, old: Watch, new: Watch) -> tuple[Bool[Array, " m"], Bool[Array, " m"]]:
+def _motion(march: March, old: Watch, new: Watch) -> tuple[Bool[Array, " m"], Bool[Array, " m"]]:
     """Who kept still over the stretch, and who is fading."""
     signed, run = np.array(march.problem.model.signed), new.run
     sinks = (new.size <= old.size) & (signed | (run.front.last.within(1.0, 1) <= 0))
@@ -68,25 +70,48 @@ def _rest(march: March, old: Watch, new: Watch) -> tuple[Bool[Array, " m"], Bool
     return still, sinks & (new.size < _FADED * run.greatest)
 
 
+class _Rest(NamedTuple):
+    """The `verdict` on the state that a stretch has come to; `ok` if it has come to none."""
+
+    verdict: Int[Array, ""]
+    density: Densities
+    root: Root
+
+
+def _free_rest(march: March, new: Watch, rests: Array, still: Array, fading: Array) -> _Rest:
+    model, middle = march.problem.model, (new.low + new.high) / 2
+    needed = rests | ((new.run.status == Status.ok) & new.record.dies_down(noise_of(march)))
+    steady, found = find_root(model, middle, model.pace(middle), needed)
+    found &= model.can_start(steady)
+    verdict, root, _ = leading_root(model, steady, new.run.greatest > 0, found, 0.0)
+    near = jnp.abs(steady - middle) <= new.high - new.low + 1e-3 * new.size
+    near = jnp.where(fading | new.record.fading(), (steady == 0) | (still & near), near)
+    # Newton's method slides along a family, so there the march itself has to arrive.
+    neutral = verdict == Status.neutral
+    arrived = found & jnp.where(neutral, rests & (near | still).all(), near.all())
+    density = jnp.where(neutral & (steady != 0), new.run.front.at.y, steady)
+    return _Rest(jnp.where(arrived, verdict, Status.ok), density, root)
+
+
+def _forced_rest(march: March, new: Watch, rests: Array, still: Array, fading: Array) -> _Rest:
+    """Forcing may yet begin, so rest counts only once half of the budget has gone on it."""
+    model, at = march.problem.model, new.run.front.at
+    late = (at.steps > march.budget // 2) | (at.t * model.pace(march.problem.start) > 1e12)
+    density = jnp.where(new.size == 0, 0, at.y)
+    arrived = rests & still.all() & (late | (density == 0).all())
+    verdict, root, _ = leading_root(model, density, density != 0, arrived, at.t)
+    return _Rest(jnp.where(arrived, verdict, Status.ok), density, root)
+
+
 def _judged(march: March, old: _Search, new: Watch) -> _Search:
     model, at, noise = march.problem.model, new.run.front.at, noise_of(march)
     going, pace = new.run.status == Status.ok, model.pace(march.problem.start)
-    still, fading = _rest(march, old.watch, new)
+    still, fading = _motion(march, old.watch, new)
     rests = going & (still | fading).all()
-    if model.autonomous:
-        calms = going & new.record.dies_down(noise)
-        middle = (new.low + new.high) / 2
-        steady, found = find_root(model, middle, model.pace(middle), rests | calms)
-        near = jnp.abs(steady - middle) <= new.high - new.low + 1e-3 * new.size
-        found &= jnp.where(fading | new.record.fading(), (steady == 0) | (still & near), near).all()
-        found &= model.can_start(steady)
-    else:  # Forcing may yet begin, so rest counts only once most of the budget has gone on it.
-        late = (at.steps > march.budget // 2) | (at.t * pace > 1e12) | (visible(at.y) == 0).all()
-        steady, found = jnp.where(fading, 0, at.y), rests & late & (~fading | (new.size == 0)).all()
-    present = new.run.greatest > 0 if model.autonomous else steady != 0
-    verdict, root, _ = leading_root(model, steady, present, found, at.t)
+    find = _free_rest if model.autonomous else _forced_rest
+    verdict, steady, root = find(march, new, rests, still, fading)
 
-    unstable = found & (verdict == Status.unstable)
+    found, unstable = verdict != Status.ok, verdict == Status.unstable
     stays = rests & (old.doubted | (at.t == 0) | (not model.autonomous))
     status = jnp.select(
         [~going, found & (~unstable | stays), new.record.repeats(noise)],
