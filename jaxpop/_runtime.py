@@ -8,6 +8,9 @@ from pathlib import Path
 _EXTRA = "--xla_backend_extra_options="
 _LOOPS = "xla_cpu_small_while_loop_byte_threshold"
 
+command_cache: Path | None = None
+"""Where the command keeps compiled programs. A library call keeps none."""
+
 
 def with_fused_loops(flags: str) -> str:
     """`XLA_FLAGS` that let XLA compile a sweep over nodes as one kernel. The user's own stay."""
@@ -49,7 +52,9 @@ def cache_folder() -> Path | None:
 
 
 def use_compilation_cache() -> None:
-    """Keep compiled programs between runs, unless the user has a cache for JAX already."""
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ and (folder := cache_folder()):
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
-        os.environ.setdefault("JAX_COMPILATION_CACHE_MAX_SIZE", str(2**30))
+    """Keep compiled programs between runs. A cache that the user has set for JAX stays."""
+    global command_cache
+    if command_cache := cache_folder():
+        own = str(command_cache / "xla")
+        if os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", own) == own:
+            os.environ["JAX_COMPILATION_CACHE_MAX_SIZE"] = str(2**30)

@@ -1,6 +1,8 @@
 """The `jaxpop` command. Whatever needs JAX is imported only once it is needed."""
 
+import atexit
 import enum
+import gc
 import os
 import sys
 import time
@@ -79,6 +81,9 @@ def run(
     """Run a study, and write result.nc, summary.csv and its figures. An unfinished run resumes."""
     began = time.monotonic()
     _runtime.use_compilation_cache()
+    # Imports and tracing make millions of objects that all stay; searching them takes a second.
+    gc.set_threshold(500_000)
+    atexit.register(gc.freeze)
     if device is _Device.cpu or scheduler:  # JAX would take most of any GPU's memory.
         os.environ.setdefault("JAX_PLATFORMS", "cpu")
     from jaxpop.study import document, grid_check, loading, output, summary

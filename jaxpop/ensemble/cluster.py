@@ -1,4 +1,4 @@
-"""Chunks computed on a Dask cluster. The job travels to the workers, so they need no shared disk."""
+"""Chunks computed on a Dask cluster. The job travels, so the workers need no shared disk."""
 
 import contextlib
 import pickle

@@ -6,12 +6,12 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxpop.analysis.status import Status
+from jaxpop.ensemble import shelf
 from jaxpop.ensemble.sweep import Sweep
 from jaxpop.numerics import path
 
@@ -23,13 +23,19 @@ _LATER_WIDTH = {"cpu": 64, "gpu": 1024}
 _compiling = threading.RLock()
 
 
-class Variable(eqx.Module):
+@functools.partial(
+    jax.tree_util.register_dataclass,
+    data_fields=["value"],
+    meta_fields=["name", "dims", "description"],
+)
+@dataclass(frozen=True)
+class Variable:
     """One member's part of a result variable. Each analysis gives one named `status`."""
 
-    name: str = eqx.field(static=True)
-    dims: tuple[str, ...] = eqx.field(static=True)
+    name: str
+    dims: tuple[str, ...]
     value: ArrayLike
-    description: str = eqx.field(static=True)
+    description: str
 
 
 Stage = Callable[[Values], Sequence[Variable]]
@@ -38,27 +44,46 @@ Shapes = tuple[tuple[str, tuple[int, ...]], ...]
 
 
 class Program:
-    """A stage over a chunk on one device, traced at once and compiled when it is first called."""
+    """A stage over a chunk on one device. It is traced, and compiled, only when it has to be."""
 
     def __init__(
         self, stage: Stage, fixed: Shapes, swept: Shapes, on: path.Path, device: Any
     ) -> None:
+        self._stage, self._arguments, self._device = stage, (fixed, swept), device
+        self._on: path.Path = on
+        self._file = shelf.place((stage, fixed, swept, on, device, device.device_kind))
+        self._shelved = shelf.fetch(self._file, device)
+
+    @functools.cached_property
+    def traced(self) -> Any:
         def chunk(fixed: Values, swept: Values) -> Sequence[Variable]:
             if not swept:
-                return jax.tree.map(lambda value: value[None], jax.jit(stage)(fixed))
-            return jax.vmap(lambda own: stage({**fixed, **own}))(swept)
+                return jax.tree.map(lambda value: value[None], jax.jit(self._stage)(fixed))
+            return jax.vmap(lambda own: self._stage({**fixed, **own}))(swept)
 
-        there, self._on = jax.sharding.SingleDeviceSharding(device), on
+        there = jax.sharding.SingleDeviceSharding(self._device)
         arguments = (
-            {k: jax.ShapeDtypeStruct(s, float) for k, s in part} for part in (fixed, swept)
+            {k: jax.ShapeDtypeStruct(s, float) for k, s in part} for part in self._arguments
         )
-        with path.forced(on):
-            self.traced = jax.jit(chunk, in_shardings=there, out_shardings=there).trace(*arguments)
+        with path.forced(self._on):
+            return jax.jit(chunk, in_shardings=there, out_shardings=there).trace(*arguments)
+
+    def layout(self) -> Sequence[Variable]:
+        """The variables, each with one member's shape and type in place of a value."""
+        if self._shelved:
+            return self._shelved[1]
+        return jax.tree.map(
+            lambda v: jax.ShapeDtypeStruct(v.shape[1:], v.dtype), self.traced.out_info
+        )
 
     @functools.cached_property
     def _compiled(self) -> Any:
+        if self._shelved:
+            return self._shelved[0]
         with path.forced(self._on):
-            return self.traced.lower().compile()
+            compiled = (lowered := self.traced.lower()).compile()
+        shelf.keep(self._file, lowered, compiled, self.layout())
+        return compiled
 
     def __call__(self, fixed: Values, swept: Values) -> Columns:
         with _compiling:
@@ -97,11 +122,7 @@ class Job:
             return _program(self.stages[stage], fixed, swept, self._path(device), device)
 
     def layout(self, device: Any) -> Sequence[Variable]:
-        """The variables, each with one member's shape and type in place of a value."""
-        return jax.tree.map(
-            lambda value: jax.ShapeDtypeStruct(value.shape[1:], value.dtype),
-            self.program(0, self.width, device).traced.out_info,
-        )
+        return self.program(0, self.width, device).layout()
 
     def _stage(self, stage: int, members: np.ndarray, device: Any) -> Columns:
         parts, done = [], 0
@@ -119,7 +140,7 @@ class Job:
                     raise
                 if width == 1:
                     raise MemoryError(
-                        f"even one member does not fit on {device}. Use a coarser grid or fewer times."
+                        f"one member does not fit on {device}. Use a coarser grid or fewer times."
                     ) from error
                 self.width = min(self.width, width // 2)
                 continue

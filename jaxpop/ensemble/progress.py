@@ -59,7 +59,7 @@ def _terminal_bar(total: int | None, label: str) -> Iterator[Advance]:
 def progress_bar(total: int | None, label: str, show: bool | None) -> Iterator[Advance]:
     """Yields a function to call with each number of members done.
 
-    `total` is None if it is not known. With `show=None` the bar appears only where someone is watching.
+    `total` is None if it is not known. With `show=None` the bar appears only if someone watches.
     """
     if show is False or not (show or _in_notebook() or sys.stderr.isatty()):
         yield lambda _: None

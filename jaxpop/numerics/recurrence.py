@@ -129,10 +129,10 @@ class Recurrence(eqx.Module):
         sizes = self._sizes
         return (sizes[0] == 0) | ((sizes[0] < 1e-4 * self.record) & self._decays(sizes))
 
-    def _swinging(self, noise: float) -> Bool[Array, " q"]:
+    def _swinging(self, noise: float | Array) -> Bool[Array, " q"]:
         return (self._swings[0] > 100 * noise * self._sizes[0]) & ~self.fading()
 
-    def repeats(self, noise: float) -> Bool[Array, ""]:
+    def repeats(self, noise: float | Array) -> Bool[Array, ""]:
         """Whether something swings, and all that is not fading keeps its range.
 
         `noise` is the error of the samples, relative to their size.
@@ -141,13 +141,13 @@ class Recurrence(eqx.Module):
         kept = moved <= _REPEATS_WITHIN * self._swings[0] + noise * self._sizes[0]
         return (kept | self.fading()).all() & self._swinging(100 * noise).any()
 
-    def dies_down(self, noise: float) -> Bool[Array, ""]:
+    def dies_down(self, noise: float | Array) -> Bool[Array, ""]:
         """Whether every swing is gone, or shrinks as it does around a stable focus."""
         swings = self._swings
         shrinks = self._decays(swings) & (swings[0] < swings[2] / 2)
         return jnp.isfinite(swings).all() & (shrinks | ~self._swinging(noise)).all()
 
-    def period_and_average(self, noise: float) -> tuple[Float[Array, ""], Quantities]:
+    def period_and_average(self, noise: float | Array) -> tuple[Float[Array, ""], Quantities]:
         """The time after which everything recurs, and each quantity's average over time.
 
         If that takes over 8 maxima, or for ever, the period is NaN.

@@ -90,6 +90,8 @@ class Point(eqx.Module):
     size: Float[Array, "m *#grid"]
     h: Scalar
     """The step to try next."""
+    allowed: Scalar
+    """The step that would just have met the tolerance last time; NaN if it is not known."""
     steps: Int[Array, ""]
     memory: PyTree
 
@@ -135,7 +137,7 @@ class Stepper(eqx.Module):
             h = 1.4 / stiffness
         t, size = jnp.zeros((), y.dtype), jax.lax.stop_gradient(self.system.peak(y))
         memory = self._solver_at(size).init(_TERM, t, h, y, self.system)
-        return Point(t, y, size, h, jnp.zeros((), jnp.int32), memory)
+        return Point(t, y, size, h, jnp.nan * t, jnp.zeros((), jnp.int32), memory)
 
     def step(self, at: Point, longest: ArrayLike = jnp.inf) -> Step:
         h = jnp.minimum(at.h, jax.lax.stop_gradient(longest))
@@ -152,14 +154,18 @@ class Stepper(eqx.Module):
             excess = jnp.max(relative(self.system.peak(jnp.asarray(error)), yardstick)) / self.rtol
             excess = jax.lax.stop_gradient(jnp.where(accepted, excess, jnp.inf))
             accepted = excess <= 1
-            factor = 0.9 * excess ** (-1 / self.solver.error_order(_TERM))  # pyright: ignore[reportOperatorIssue]
-            following = h * jnp.clip(factor, 0.1, self.greatest_growth)
+            allowed = h * excess ** (-1 / self.solver.error_order(_TERM))  # pyright: ignore[reportOperatorIssue]
+            # While transients die the allowed step grows steadily, so its trend is carried on.
+            trend = jnp.where(accepted, jnp.nan_to_num(allowed / at.allowed, nan=1.0), 1).clip(
+                0.7, 2
+            )
+            following = jnp.clip(0.9 * allowed * trend**0.6, 0.1 * h, self.greatest_growth * h)
         else:
-            following = jnp.where(accepted, at.h, 0)
+            following, allowed = jnp.where(accepted, at.h, 0), at.allowed
         t, y, size, memory = select(
             accepted, (at.t + h, y, size, memory), (at.t, at.y, at.size, at.memory)
         )
-        return Step(Point(t, y, size, following, at.steps + 1, memory), accepted, h, dense)
+        return Step(Point(t, y, size, following, allowed, at.steps + 1, memory), accepted, h, dense)
 
     def within(self, step_h: Scalar, dense: PyTree, fraction: ArrayLike) -> Field:
         """The state at a fraction of a step."""

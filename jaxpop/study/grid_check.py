@@ -20,8 +20,8 @@ def _sample(result: xr.Dataset, count: int) -> np.ndarray:
     """Up to half of it lies at the edges of zones, where labels change first."""
     generator = np.random.default_rng(0)
     edges = generator.permutation(np.flatnonzero(at_edges(labels(result))))[: count // 2]
-    pool = np.flatnonzero(result["computed"]) if "computed" in result else result["status"].size
-    others = generator.choice(pool, min(count, len(pool) if np.ndim(pool) else pool), False)
+    pool = np.flatnonzero(result.get("computed", np.ones(result["status"].size, bool)))
+    others = generator.choice(pool, min(count, len(pool)), replace=False)
     return np.sort(list(dict.fromkeys([*edges, *others]))[:count])
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import h5netcdf
+import h5py
 import numpy as np
 import xarray as xr
 
@@ -16,6 +17,9 @@ _SLAB_BYTES = 2**23
 
 def _slabs(values: np.ndarray) -> Iterator[tuple[Any, ...]]:
     """Indices that cut `values` into contiguous parts of bounded size."""
+    if values.nbytes <= _SLAB_BYTES:
+        yield from [(...,)] * bool(values.size)
+        return
     axis = next(
         a
         for a in range(values.ndim)
@@ -27,23 +31,34 @@ def _slabs(values: np.ndarray) -> Iterator[tuple[Any, ...]]:
             yield (*leading, slice(first, first + rows))
 
 
+def _write(stored: h5netcdf.File, name: str, variable: xr.Variable, coordinates: list[str]) -> None:
+    """As xarray would, with its marks for truth values and for further coordinates."""
+    values, attrs = variable.values, dict(variable.attrs)
+    if values.dtype == bool:
+        values, attrs = values.view(np.int8), attrs | {"dtype": "bool"}
+    is_text = values.dtype.kind in "UO"
+    target = stored.create_variable(
+        name,
+        variable.dims,
+        h5py.string_dtype() if is_text else values.dtype,
+        fillvalue=np.nan if values.dtype.kind == "f" else None,
+    )
+    target.attrs.update(attrs | ({"coordinates": " ".join(coordinates)} if coordinates else {}))
+    for slab in _slabs(values):
+        target[slab] = values[slab].astype(object) if is_text else values[slab]
+        release(values)
+
+
 def write_netcdf(result: xr.Dataset, path: Path) -> None:
-    large = {
-        k: v for k, v in result.data_vars.items() if v.dtype.kind == "f" and v.nbytes > _SLAB_BYTES
-    }
+    further = {str(k): set(v.dims) for k, v in result.coords.items() if k not in result.dims}
     # Given a file and not a path, HDF5 reports a full disk as the OSError that it is.
-    with path.open("w+b") as file:
-        result.drop_vars(large).to_netcdf(file, engine="h5netcdf")
-        if not large:
-            return
-        with h5netcdf.File(file, "r+") as stored:
-            for name, variable in large.items():
-                for dim in set(variable.dims) - set(stored.dimensions):
-                    stored.dimensions[dim] = variable.sizes[dim]
-                target = stored.create_variable(
-                    name, variable.dims, variable.dtype, fillvalue=np.nan
-                )
-                target.attrs.update(variable.attrs)
-                for slab in _slabs(variable.values):
-                    target[slab] = variable.values[slab]
-                    release(variable.values)
+    with path.open("w+b") as file, h5netcdf.File(file, "w") as stored:
+        stored.attrs.update(result.attrs)
+        stored.dimensions = dict(result.sizes)
+        for name, variable in result.variables.items():
+            own = [
+                k
+                for k, dims in further.items()
+                if name in result.data_vars and dims <= set(variable.dims)
+            ]
+            _write(stored, str(name), variable, own)

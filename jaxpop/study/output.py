@@ -8,6 +8,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import filelock
+import h5py
 import xarray as xr
 
 from jaxpop._errors import InputError
@@ -41,8 +42,8 @@ class Output:
 
     def _stored(self) -> dict[str, str]:
         try:
-            with xr.open_dataset(self.folder / RESULT, engine="h5netcdf") as stored:
-                return stored.attrs
+            with h5py.File(self.folder / RESULT) as stored:
+                return {key: str(stored.attrs.get(key, "")) for key in ("fingerprint", "figures")}
         except (OSError, ValueError):
             return {}
 
@@ -64,8 +65,8 @@ class Output:
         resumes = stored_fingerprint(folder) == self.fingerprint
         if (needed := size * (1 if resumes else 2)) > (free := shutil.disk_usage(self.folder).free):
             raise InputError(
-                f"{self.folder}: the result needs {needed / 1e9:,.3g} GB and {free / 1e9:,.3g} GB are "
-                "free. Make room, take a smaller sweep or fewer times, or set profiles = false."
+                f"{self.folder}: the result needs {needed / 1e9:,.3g} GB and {free / 1e9:,.3g} GB "
+                "are free. Make room, take a smaller sweep or fewer times, or set profiles = false."
             )
         return Checkpoint(folder, layout, members, self.fingerprint)
 

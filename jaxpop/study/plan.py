@@ -33,7 +33,7 @@ class _Stage:
     habitat_varies: bool
 
     def __call__(self, values: Values) -> Sequence[Variable]:
-        own = results.habitat_variables(self.setup.build(values)[0]) if self.habitat_varies else []
+        own = results.habitat_variables(self.setup.model(values)) if self.habitat_varies else []
         return [*self.task.member(self.setup, values, self.quick), *own]
 
 

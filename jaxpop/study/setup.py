@@ -4,7 +4,6 @@ import abc
 import functools
 import inspect
 from collections.abc import Callable, Iterable, Mapping
-from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +11,7 @@ import jax
 import numpy as np
 from jax.extend.core import Literal
 
-from jaxpop._errors import InputError, located, suggestion
+from jaxpop._errors import InputError, suggestion
 from jaxpop.ensemble.job import Values
 from jaxpop.ensemble.sweep import Sweep
 from jaxpop.model.base import AbstractModel, Initial
@@ -37,6 +36,9 @@ class Setup(abc.ABC):
     @abc.abstractmethod
     def example(self, values: Values) -> AbstractModel:
         """The model at known values, after every check that needs no solver."""
+
+    def model(self, values: Values) -> AbstractModel:
+        return self.build(values)[0]
 
     def refined(self) -> "Setup":
         """The same on a grid with twice the intervals."""
@@ -78,7 +80,7 @@ class Setup(abc.ABC):
 
     def influences(self, values: Values, part: Callable[[AbstractModel], Any]) -> set[str]:
         """The names among `values` that a `part` of the model may depend on."""
-        jaxpr = jax.make_jaxpr(lambda values: part(self.build(values)[0]))(dict(values)).jaxpr
+        jaxpr = jax.make_jaxpr(lambda values: part(self.model(values)))(dict(values)).jaxpr
         sources = {var: {name} for var, name in zip(jaxpr.invars, sorted(values), strict=True)}
 
         def behind(variables: Iterable[Any]) -> set[str]:

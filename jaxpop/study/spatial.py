@@ -98,7 +98,7 @@ class SpatialSetup(Setup):
             **how,
         )
 
-    def _model(self, values: Values) -> Model:
+    def model(self, values: Values) -> Model:
         with located("habitat"):
             habitat = self._habitat(values)
         return Model(habitat, **{name: _species(table, values) for name, table in self.species})
@@ -119,11 +119,11 @@ class SpatialSetup(Setup):
         return table.initial({**offered, **residents})
 
     def build(self, values: Values) -> tuple[Model, dict[str, Any]]:
-        model = self._model(values)
+        model = self.model(values)
         return model, {name: self._start(table, model, values) for name, table in self.species}
 
     def example(self, values: Values) -> Model:
-        model = self._model(values)
+        model = self.model(values)
         habitat = model.habitat
         for name, table in self.species:
             with located(f"species.{name}"):

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import numpy as np
 import xarray as xr
 
 from jaxpop import _limits
@@ -67,8 +68,9 @@ class Study:
             self._context = self._checked()
             with located("task"):
                 self._task = unprepared.prepared(self._context)
-                with located("grid_check"):
-                    self._finer = self._setup.refined() if self._task.grid_check else None
+                if self._task.grid_check:
+                    with located("grid_check"):
+                        self._setup.refined()
 
     def _located(self) -> AbstractContextManager[None]:
         return located(self._origin.path) if self._origin else nullcontext()
@@ -205,5 +207,9 @@ class Study:
             key: value for key, value in self.task.items() if key not in ("grid_check", "adaptive")
         }
         return Study(
-            self._finer, task, parameters=self.parameters, sweep=sample, _origin=self._origin
+            self._setup.refined(),
+            task,
+            parameters=self.parameters,
+            sweep=sample,
+            _origin=self._origin,
         )

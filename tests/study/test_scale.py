@@ -47,7 +47,8 @@ def assert_same(result, plain):
 
 def started(study, out, *options, first="pass", **how):
     """The command, in a process that obeys Ctrl-C even if the tests run in the background."""
-    script = f"import signal; signal.signal(2, signal.default_int_handler); {first}; import jaxpop.__main__"
+    obey = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)"
+    script = f"{obey}; {first}; import jaxpop.__main__"
     command = [sys.executable, "-c", script, "run", study, "--out", out, "--no-figures", *options]
     return subprocess.Popen(
         command, stdout=subprocess.DEVNULL, stderr=subprocess.PIPE, text=True, **how
@@ -148,7 +149,12 @@ def test_large_variables_are_written_in_slabs(tmp_path, monkeypatch):
         "big": (("α", "b", "c"), values, {"long_name": "big"}),
         "flag": ("α", [True, False, True]),
     }
-    result = xr.Dataset(variables, {"α": [1.0, 2, 3]}, {"title": "заголовок"})
+    variables |= {"one": ((), np.nan), "none": (("α", "root"), np.zeros((3, 0)))}
+    result = xr.Dataset(
+        variables,
+        {"α": [1.0, 2, 3], "c": [*"ab", "цэ", "d"], "beside": ("b", np.arange(5))},
+        {"title": "заголовок"},
+    )
     netcdf.write_netcdf(result, tmp_path / "result.nc")
     xr.testing.assert_identical(xr.load_dataset(tmp_path / "result.nc"), result)
 

@@ -1,7 +1,7 @@
 """What each array operation does to unrolled arrays. A rule that does not apply returns None."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -92,7 +92,16 @@ def _broadcast(value: Unrolled, shape: tuple[int, ...], axes: Sequence[int]) -> 
     own_long = long_axes(value.shape)
     new = [at for at, axis in enumerate(long_axes(shape)) if source.get(axis) not in own_long]
     lengths = [value.parts.shape[source[a]] if a in source else 1 for a in range(len(shape))]
-    lifted = value.map(lambda p: p if is_known(p) else jax.lax.expand_dims(p, new), value.shape)
+
+    def lift(part: Part) -> Part:
+        if is_known(part) or not new:
+            return part
+        if part.dtype == bool and part.shape[-1] > 1:
+            # XLA would redo the logic behind a member's flag at every node, but never a root.
+            part = jnp.sqrt(part.astype(float)) > 0
+        return jax.lax.expand_dims(part, new)
+
+    lifted = value.map(lift, value.shape)
     parts = np.broadcast_to(lifted.parts.reshape(lengths), short_shape(shape))
     return Unrolled(shape, value.dtype, parts)
 
@@ -229,7 +238,7 @@ def through_vmap(equation: JaxprEqn, inputs: Sequence[Unrolled]) -> list[Unrolle
     return [Unrolled.split(jnp.asarray(output)[..., None]) for output in call(*arrays)]
 
 
-RULES: dict[str, Rule] = (
+RULES: Mapping[Any, Rule] = (
     dict.fromkeys(_POINTWISE.split(), _pointwise)
     | dict.fromkeys(_REDUCTIONS, _reduce)
     | dict.fromkeys(("reshape", "squeeze"), _reshape)
