@@ -62,10 +62,20 @@ def draw_starts(ax: Axes, result: xr.Dataset) -> Key:
     (starts,) = ax.plot(np.ravel(ends), objectives, "o", color=species_colour(0), alpha=0.6)
     best = numbers(result["optimum"]), numbers(result["objective"])
     (star,) = ax.plot(*best, "*", color=species_colour(1), ms=13, mec=INK, mew=0.5)
+    entries: dict[str, Artist] = {"end of a search": starts, "optimum": star}
+    # Searches that agree differ in their last digits, and those must not set the scales.
+    for bound in ("lower_bound", "upper_bound") if "lower_bound" in result.coords else ():
+        entries["bounds"] = ax.axvline(result[bound].item(), color=GUIDE, linestyle=":")
+    if np.isfinite(best).all():
+        point, value = (part.item() for part in best)
+        ax.update_datalim([(point, 0.99 * value), (point, 1.01 * value)])
+        ax.annotate(
+            f"{point:.5g}", (point, value), (0, 10), textcoords="offset points", ha="center"
+        )
     ax.set(xlabel=plain(name), ylabel="objective")
     ax.margins(0.1)
     ax.locator_params(nbins=4)
-    return Key({"end of a search": starts, "optimum": star})
+    return Key(entries)
 
 
 def _has_profiles(result: xr.Dataset) -> bool:

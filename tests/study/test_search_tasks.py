@@ -4,10 +4,11 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.figure import Figure
 from reference import Line, hill
 from scipy.optimize import curve_fit
 
-from jaxpop import Habitat, InputError, JaxpopWarning, Model, Species, Status, Study, Sweep
+from jaxpop import Habitat, InputError, JaxpopWarning, Model, Species, Status, Study, Sweep, plot
 
 FLAT, LINE = Habitat(1.0, 6, 1.0), Line()
 
@@ -30,6 +31,8 @@ def test_greatest_yield_inside_on_a_bound_and_beside_failures():
     assert result.on_bound[:, 0].values.tolist() == [False, True, False, False]
     assert (result.start_status[3] == Status.invalid).all()
     assert result.start_optimum[3].max() == pytest.approx(0.9, abs=1e-3)
+    low, high = plot.optimum(result.isel(member=1), ax=Figure().add_subplot()).get_xlim()
+    assert low < 0 < 2 < high
 
 
 @pytest.mark.slow

@@ -134,6 +134,21 @@ def test_coexistence_is_followed_until_a_species_leaves():
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("invader", [{"invader": "v"}, {}])
+def test_a_threshold_does_not_depend_on_units(invader):
+    def rescaled(alpha=0.0, animals=1.0, days=1.0, metres=1.0):
+        habitat = Habitat(2 * metres, 20, lambda x: animals * hill(x / metres))
+        spread = metres**2 / days
+        u = Species(0.03 * spread, 3 / days)
+        v = Species(0.04 * spread, 3.5 / days, resource_taxis=alpha * spread / animals)
+        return Model(habitat, u=u, v=v), [lambda p: p, 0.0]
+
+    units = Sweep.paired(animals=[1, 1e9, 1e-9], days=[1, 1e-6, 1e8], metres=[1, 1e5, 1e-3])
+    result = threshold(rescaled, "alpha", [0, 0.15], units, **invader)
+    np.testing.assert_allclose(result.threshold[1:], result.threshold[0].item(), rtol=1e-8)
+
+
+@pytest.mark.slow
 def test_a_fold_is_not_passed():
     def harvested(h=0.1):
         return Model(FLAT, u=Species(1.0, reaction=lambda u: u * (1 - u) - h * jnp.tanh(50 * u))), 1

@@ -79,7 +79,8 @@ class SearchTask(_base.Task):
         return self.starts * (1 + len(self.over))
 
     def coordinates(self, context: _base.Context) -> dict[str, Any]:
-        return {"parameter": list(self.over)}
+        low, high = (("parameter", ends) for ends in np.transpose(list(self.over.values())))
+        return {"parameter": list(self.over), "lower_bound": low, "upper_bound": high}
 
     def finished(self, result: xr.Dataset) -> xr.Dataset:
         flags = {k: v for k, v in result["status"].attrs.items() if k.startswith("flag_")}
