@@ -18,11 +18,11 @@ from harness import best_times, report, use_cores
 
 use_cores(1)
 
-import jitcdde  # noqa: E402
-import numpy as np  # noqa: E402
-import symengine  # noqa: E402
+import jitcdde
+import numpy as np
+import symengine
 
-import jaxpop  # noqa: E402
+import jaxpop
 
 ERROR = 2e-5
 TIMES = [500.0, 1000.0, 1500.0, 2000.0]

@@ -132,7 +132,7 @@ class DelayStepper(eqx.Module):
                 return part.at[numbers[lag] % self.capacity].get(mode="promise_in_bounds")
 
             kept = Piece(taken(ring.t), taken(ring.h), taken(ring.coefficients)[..., species].T)
-            guess = _component(front.guess, species)
+            guess = Piece(front.guess.t, front.guess.h, front.guess.coefficients[:, species])
             known = jnp.where(inside[lag] < t, kept.at(times[lag]), guess.at(times[lag]))
             history = self.system.before(self.start, species, times[lag])
             return jnp.where(self.ranks[lag] < front.breaks_passed, known, history)
@@ -162,41 +162,49 @@ class DelayStepper(eqx.Module):
         faded = jnp.where(np.array(self.system.signed), at.size * memory / (memory + h), 0)
         return jax.lax.stop_gradient(jnp.maximum(jnp.abs(y), faded))
 
+    def _target(self, front: Front, upcoming: Array, longest: ArrayLike) -> tuple[Scalar, Array]:
+        """Where the step is to end, and whether that is a break."""
+        at, coming = front.at, self.breaks[front.breaks_passed]
+        reach = jnp.min(upcoming[:, -1] + self.system.delays - at.t, initial=jnp.inf)
+        t = at.t + jax.lax.stop_gradient(jnp.minimum(jnp.minimum(at.h, longest), reach))
+        # A break moves with the delays, so even a step of no length to it has a derivative.
+        return jnp.where(coming <= t, coming, t), coming <= t
+
+    def _judged(
+        self, front: Front, piece: Piece, error: Array, size: Array, crosses: Array, overlaps: Array
+    ) -> tuple[Array, Array, Scalar]:
+        """Whether to accept a step, whether to repeat it as it is, and the length to try next."""
+        at, h = front.at, piece.h
+        instant = h <= _INSTANT * (at.t + self.first_step)
+        least = jnp.finfo(h.dtype).tiny ** 0.92
+        allowed = self.rtol * jnp.maximum(jnp.maximum(at.size, size), least)
+        # A component that only now appears has no size to be accurate against.
+        excess = jnp.max(jnp.where(instant & (at.size == 0), 0, jnp.abs(error) / allowed))
+        # What can be approached this closely without error is no pole, as in sin(y) / y.
+        sound = jnp.isfinite(piece.coefficients).all() & (instant | ~crosses)
+        misses = [abs(piece.within(s) - front.guess.at(at.t + s * h)) for s in (0.5, 1.0)]
+        consistent = ~overlaps | (jnp.maximum(*misses) <= allowed).all()
+        again = sound & ~consistent & (front.passes < _PASSES)
+        factor = jnp.clip(0.9 * excess ** (-1 / self._method.order), 0.2, 5)
+        factor = jnp.where(again, 1, jnp.where(sound & consistent, factor, 0.4))
+        return sound & consistent & (excess <= 1), again, h * factor
+
     def step(self, front: Front, ring: Piece, longest: ArrayLike) -> tuple[Front, Piece]:
         """One try. It was accepted, and long enough to keep, if `pieces` has grown."""
         # Writing before any reading lets XLA update the ring in place.
         ring = _written(ring, (front.pieces - 1) % self.capacity, front.last)
-        at, delays, upcoming = front.at, self.system.delays, self._upcoming(front, ring)
-        reach = jnp.min(upcoming[:, -1] + delays - at.t, initial=jnp.inf)
-        wanted = jax.lax.stop_gradient(jnp.minimum(jnp.minimum(at.h, longest), reach))
-        # A break moves with the delays, so even a step of no length to it has a derivative.
-        coming = self.breaks[front.breaks_passed]
-        breaks = coming <= at.t + wanted
-        t = jnp.where(breaks, coming, at.t + wanted)
+        at, upcoming = front.at, self._upcoming(front, ring)
+        t, breaks = self._target(front, upcoming, longest)
         h = t - at.t
-
         past, cursors = self._past(front, ring, upcoming, h)
-        short = delays < h * (1 - _INSIDE)
+        short = self.system.delays < h * (1 - _INSIDE)
         tried, crosses = self._attempt(front, past, short, h)
         piece, size = Piece(at.t, h, tried.coefficients), self._size(at, tried.y, h)
-
-        instant = h <= _INSTANT * (at.t + self.first_step)
-        allowed = self.rtol * jnp.maximum(
-            jnp.maximum(at.size, size), jnp.finfo(h.dtype).tiny ** 0.92
+        accepted, again, following = self._judged(
+            front, piece, tried.error, size, crosses, short.any()
         )
-        # A component that only now appears has no size to be accurate against.
-        excess = jnp.max(jnp.where(instant & (at.size == 0), 0, jnp.abs(tried.error) / allowed))
-        # What can be approached this closely without error is no pole, as in sin(y) / y.
-        sound = jnp.isfinite(tried.coefficients).all() & (instant | ~crosses)
-        misses = [abs(piece.within(s) - front.guess.at(at.t + s * h)) for s in (0.5, 1.0)]
-        consistent = ~short.any() | (jnp.maximum(*misses) <= allowed).all()
-        accepted = sound & consistent & (excess <= 1)
-        again = sound & ~consistent & (front.passes < _PASSES)
-
-        factor = jnp.clip(0.9 * excess ** (-1 / self._method.order), 0.2, 5)
-        following = h * jnp.select([again, sound & consistent], [1, factor], 0.4)
         # A step that was cut short says nothing against the longer one.
-        following = jnp.where(accepted & (wanted < at.h) | accepted & breaks, at.h, following)
+        following = jnp.where(accepted & (t < at.t + at.h), jnp.maximum(following, at.h), following)
         t, y, size, slope, cursors = select(
             accepted,
             (t, tried.y, size, tried.slopes[-1], cursors),
@@ -212,10 +220,6 @@ class DelayStepper(eqx.Module):
             guess=select(again | (kept & ~passed), piece, self._line(t, y, slope)),
             passes=jnp.where(again, front.passes + 1, 0),
         ), ring
-
-
-def _component(piece: Piece, index: int) -> Piece:
-    return Piece(piece.t, piece.h, piece.coefficients[:, index])
 
 
 def _written(ring: Piece, slot: Array, piece: Piece) -> Piece:

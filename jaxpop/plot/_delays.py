@@ -34,7 +34,7 @@ def phase_plane(result: xr.Dataset, *, ax: Axes | None = None, delay: float | No
         delay = checked(result, "longest_delay")["longest_delay"].item()
     if not 0 < delay < np.ptp(result["time"].values):
         raise InputError(
-            f"The delay is {delay:g}. Give `delay=`, positive and shorter than the saved times span."
+            f"The delay is {delay:g}. Give `delay=`, positive and shorter than the series."
         )
     return on_axes(ax, result, partial(_draw_plane, delay=delay))
 

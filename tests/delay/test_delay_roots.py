@@ -67,6 +67,7 @@ def test_the_unit_of_time_does_not_matter(second):
 
 
 @pytest.mark.parametrize("unit", [1.0, 1e12])
+@pytest.mark.slow
 def test_coupled_species_with_two_delays(unit):
     first, second = (-0.2, -1.0, 2.0), (0.3, -2.0, 0.9)
     found = pair(first, second, unit)
@@ -77,6 +78,7 @@ def test_coupled_species_with_two_delays(unit):
         assert v / u / unit == pytest.approx(1 if of_first else -1)
 
 
+@pytest.mark.slow
 def test_a_fast_root_that_coarse_nodes_miss_is_found_or_owned_up_to():
     slow, fast, faster = (-0.2, -1.0, 1.0), (0.0, -110.0, 0.015), (0.0, -11e3, 15e-5)
     truth = rightmost(lambert(*slow) + lambert(*fast))
@@ -93,6 +95,7 @@ def test_the_argument_principle_counts_roots(line):
     assert equation.count_right_of(jnp.asarray(line)) == sum(np.real(lambert(0.4, -3, 1.5)) > line)
 
 
+@pytest.mark.slow
 def test_double_roots_count_twice():
     both = (-0.2, -1.0, 2.0)
     found = np.asarray(pair(both, both, 1.0).eigenvalues)

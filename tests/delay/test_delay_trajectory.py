@@ -42,7 +42,12 @@ def run_linear(tau, history=1.0, start=1.0):
 
 @pytest.mark.parametrize(
     ("solver", "order", "counts"),
-    [("bosh3", 3, (16, 32)), ("rk4", 4, (16, 32)), ("tsit5", 5, (16, 32)), ("dopri5", 5, (8, 16))],
+    [
+        ("tsit5", 5, (16, 32)),
+        pytest.param("bosh3", 3, (16, 32), marks=pytest.mark.slow),
+        pytest.param("rk4", 4, (16, 32), marks=pytest.mark.slow),
+        pytest.param("dopri5", 5, (8, 16), marks=pytest.mark.slow),
+    ],
 )
 def test_order_of_convergence(solver, order, counts):
     model, times = linear(1.0), np.arange(7.0, 12.0)
@@ -55,6 +60,13 @@ def test_order_of_convergence(solver, order, counts):
     assert np.log2(error(counts[0]) / error(counts[1])) == pytest.approx(order, abs=0.2)
 
 
+@pytest.mark.slow
+def test_the_eighth_order_method():
+    run = simulate(linear(1.0), 1.0, [7.5, 30.5], solver="dopri8", rtol=1e-10)
+    np.testing.assert_allclose(run.density[:, 0], [exact(7.5, 1), exact(30.5, 1)], rtol=1e-6)
+
+
+@pytest.mark.slow
 def test_steps_end_on_the_breaks():
     # Between breaks the solution is of low degree, so even crude steps are exact if none straddles.
     run = simulate(linear(0.83, 3.0), 1.0, [2.0, 3.3], rtol=0.1)
@@ -74,11 +86,13 @@ def test_any_delay_and_any_jump(tau, history, start):
     np.testing.assert_allclose(run.density[:, 0], truth, atol=3e-9)
 
 
+@pytest.mark.slow
 def test_steps_may_be_far_longer_than_the_delay():
     run = simulate(linear(1e-6), 1.0, [6.0], max_steps=400)
     assert run.density[0, 0] == pytest.approx(exact(6, 1e-6), rel=1e-7)
 
 
+@pytest.mark.slow
 def test_history_as_a_function_with_two_species_and_forcing():
     quarter = np.pi / 2
     model = DelayModel(
@@ -94,6 +108,7 @@ def test_history_as_a_function_with_two_species_and_forcing():
     np.testing.assert_allclose(run.density, np.c_[np.sin(TIMES), np.cos(TIMES)], atol=1e-7)
 
 
+@pytest.mark.slow
 def test_derivatives_by_delay_history_and_start_in_both_modes():
     def last(x):
         return run_linear(*x).density[-1, 0]
@@ -120,6 +135,17 @@ def test_derivatives_by_two_equal_delays_after_a_jump():
     at = np.array([1.3, 1.3])
     central = [(last(at + d) - last(at - d)) / 2e-6 for d in 1e-6 * np.eye(2)]
     np.testing.assert_allclose(jax.grad(last)(at), central, rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_derivatives_from_a_steady_start_and_long_after_settling():
+    def density(x):
+        model = DelayModel({"N": lambda N, t: N(t) * (1 - N(t - 1) / x[0])})
+        return simulate(model, x[1], [6.0, 2000.0]).density[:, 0]
+
+    slopes = jax.jit(jax.jacfwd(density))
+    assert slopes(np.array([1.0, 1.0]))[0, 1] == pytest.approx(exact(6, 1), rel=1e-6)
+    np.testing.assert_allclose(slopes(np.array([1.0, 0.2]))[1], [1, 0], atol=1e-5)
 
 
 @pytest.mark.slow
@@ -165,6 +191,9 @@ def run_power(rate, power, tau, ceiling=np.inf, unit=1.0):
         ((-1.0, 0.5, 0.0, np.inf), Status.extinct, 2.0),
         ((1.0, 1.0, 0.0, 1e6), Status.blow_up, np.log(1e6)),
         ((1.0, 2.0, 0.0, np.inf), Status.blow_up, 1.0),
+        ((1.0, 2.0, 0.0, 1e14), Status.blow_up, 1.0),
+        ((1.0, 1.2, 0.0, np.inf), Status.blow_up, 5.0),
+        ((1.0, 1.3, 0.0, np.inf), Status.blow_up, 1 / 0.3),
         ((-1.0, 1.0, 0.0, np.inf), Status.ok, 2000.0),
     ],
 )
@@ -180,6 +209,7 @@ def test_the_time_of_extinction_has_a_derivative():
     assert jax.grad(lambda r: run_power(r, 1.0, 1.0).end_time)(-4.0) == pytest.approx(1 / 16)
 
 
+@pytest.mark.slow
 def test_a_dip_below_zero_inside_one_step_is_seen():
     model = DelayModel({"N": lambda t: 2 * (t - 1)})
     run = simulate(model, 1 - 1e-6, [5.0])
@@ -195,6 +225,7 @@ def test_no_step_crosses_a_narrow_pole(form):
     assert run.density[0, 0] < 1
 
 
+@pytest.mark.slow
 def test_a_divisor_that_is_no_pole_is_crossed():
     def rate(y):
         return jnp.sin(y) / y
@@ -221,11 +252,13 @@ def test_memory_is_set_by_the_delay_and_is_never_overrun():
     assert np.isnan(overrun.density).all()
 
 
+@pytest.mark.slow
 def test_a_larger_budget_brings_a_larger_memory():
     run = simulate(linear(1.0), 1.0, [2.5], step=2e-4, max_steps=2**21)
     assert run.density[0, 0] == pytest.approx(exact(2.5, 1), abs=1e-11)
 
 
+@pytest.mark.slow
 def test_a_return_from_below_the_floating_point_range_is_a_failure():
     model = DelayModel({"N": lambda N, t: N(t) * (t - 40)})  # Down to exp(-800), and back.
     run = simulate(model, 1.0, [10.0, 80.0])

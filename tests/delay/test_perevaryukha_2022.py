@@ -1,4 +1,4 @@
-"""The paper's equations, against SciPy by the method of steps and against its recomputed figures."""
+"""The paper's equations, against SciPy by the method of steps and its recomputed figures."""
 
 import bisect
 import functools
@@ -105,7 +105,7 @@ def test_each_config_agrees_with_scipy(name):
 @functools.cache
 def ends_of(name):
     study = load(name)
-    compiled = jax.jit(lambda values: jaxpop.outcome(*study.build(**values)))
+    compiled = jax.jit(lambda values: jaxpop.outcome(*study.build(**values), ceiling=1e6))
     return lambda **changes: compiled(
         {k: float(v) for k, v in (study.parameters | changes).items()}
     )
@@ -125,6 +125,7 @@ def test_figure_2_has_a_crisis_and_ends_on_a_cycle():
     np.testing.assert_allclose(cycle, [372.354, 628.999, 151.180], atol=2e-3)
 
 
+@pytest.mark.slow
 def test_the_equilibrium_of_figure_2_is_weakly_unstable():
     result = load("eq17_roots").run()
     assert result["status"] == Status.unstable

@@ -28,6 +28,8 @@ from jaxpop.numerics.pieces import Piece
 from jaxpop.numerics.serial import in_turn, while_writing
 from jaxpop.numerics.stepping import Scalar, Solver
 
+_LOOSEST = 1e-7
+"""With a looser tolerance, rest could not be told from the noise of the steps."""
 _FADED = 1e-6
 """The share of its greatest size below which a species may be on its way to zero."""
 _E_FOLDS = 50
@@ -114,7 +116,7 @@ def _judged(march: March, old: _Search, new: Watch) -> _Search:
     found, unstable = verdict != Status.ok, verdict == Status.unstable
     stays = rests & (old.doubted | (at.t == 0) | (not model.autonomous))
     status = jnp.select(
-        [~going, found & (~unstable | stays), new.record.repeats(noise)],
+        [~going, found & (~unstable | stays), new.record.repeats(noise / 10)],
         [Status.unsettled, verdict, Status.oscillating],
         Status.ok,
     )
@@ -186,4 +188,5 @@ def _(
     max_steps: int | None = None,
     quick: bool = False,
 ) -> DelayOutcome:
-    return _outcome(*posed(model, initial, ceiling, solver, rtol, step, max_steps))
+    means, problem = posed(model, initial, ceiling, solver, rtol, step, max_steps)
+    return _outcome(means, eqx.tree_at(lambda p: p.rtol, problem, problem.rtol.clip(max=_LOOSEST)))

@@ -17,7 +17,7 @@ from jaxpop.model.delay import DelayModel, Densities
 from jaxpop.model.ranges import POSITIVE
 from jaxpop.numerics.delay_stepping import DelayStepper, Front
 from jaxpop.numerics.pieces import Piece
-from jaxpop.numerics.stepping import Scalar, Solver, is_adaptive, is_stuck, solver_named
+from jaxpop.numerics.stepping import Point, Scalar, Solver, is_adaptive, is_stuck, solver_named
 
 RTOL = 1e-8
 MAX_STEPS = 2**20
@@ -108,6 +108,15 @@ class March(eqx.Module):
         bottom, top = self._bounds
         return (density < bottom) | (jnp.abs(density) > top)
 
+    def _leaves(self, piece: Piece) -> Bool[Array, ""]:
+        return (self._escapes(piece.within(piece.turn())) | self._escapes(piece.within(1.0))).any()
+
+    def _longest_step(self, at: Point) -> Scalar:
+        """From a steady start, error control sees neither a tiny swing nor a derivative grow."""
+        start, careful = self.problem.start, 10 * self.stepper.first_step
+        lingers = (jnp.abs(at.y - start) <= 1e-3 * jnp.abs(start)).all() & (at.t < 1e4 * careful)
+        return jnp.minimum(jnp.where(lingers, careful, jnp.inf), self.problem.longest_step)
+
     def begin(self) -> tuple[Run, Piece]:
         start, (front, ring) = self.problem.start, self.stepper.begin()
         status = jnp.select(
@@ -119,15 +128,15 @@ class March(eqx.Module):
 
     def advance(self, run: Run, ring: Piece, longest: ArrayLike = jnp.inf) -> tuple[Run, Piece]:
         """One try at a step. `blow_up` stands for either bound until `ending` tells them apart."""
-        longest = jnp.minimum(longest, self.problem.longest_step)
+        longest = jnp.minimum(longest, self._longest_step(run.front.at))
         front, ring = self.stepper.step(run.front, ring, longest)
-        at, last = front.at, front.last
+        at = front.at
         # Underflow would make a deep crash final. Held up instead, a species shows if it returns.
         sinks = (self._bounds[0] == 0) & (at.y > 0) & (at.y < _floor(at.y))
         front = eqx.tree_at(lambda f: f.at.y, front, jnp.where(sinks, _floor(at.y), at.y))
         status = jnp.select(
             [
-                (self._escapes(at.y) | self._escapes(last.within(last.turn()))).any(),
+                self._escapes(at.y).any() | self._leaves(front.last),
                 is_stuck(at) | (run.sank & (visible(at.y) > 0)).any(),
                 (at.steps >= self.budget) | self.stepper.is_full(front),
             ],
@@ -159,15 +168,20 @@ class March(eqx.Module):
 
     def ending(self, run: Run) -> tuple[Int[Array, ""], Float[Array, ""], Bool[Array, " m"]]:
         """The status of a run that has stopped, the time at which it did, and who died."""
-        at, last = run.front.at, run.front.last
-        crossed = (run.status == Status.blow_up) & (run.front.pieces > 0)
-        time, dies = self._crossing(last)
+        at, last, line = run.front.at, run.front.last, run.front.guess
+        escaped, (time, dies) = run.status == Status.blow_up, self._crossing(last)
+        # The last steps may have been too short to be kept as pieces.
+        crossed = escaped & self._leaves(last)
+        dies = jnp.where(crossed, dies, escaped & (at.y < self._bounds[0]))
         # Steps also shrink to nothing on the way to infinity, or to a zero that ends the domain.
-        stuck, slope = (run.status == Status.step_failed) & is_stuck(at), last.within(1.0, 1)
-        abrupt = stuck & (jnp.abs(at.y) * last.h < 1e-6 * at.t * jnp.abs(slope))
+        stuck, slope = (
+            (run.status == Status.step_failed) & is_stuck(at),
+            line.within(0.0, 1) / line.h,
+        )
+        abrupt = stuck & (jnp.abs(at.y) < 1e-6 * at.t * jnp.abs(slope))
         vanishes = abrupt & (self._bounds[0] == 0) & (slope < 0) & (at.y < 1e-3 * run.greatest)
         explodes = abrupt & (at.y * slope > 0) & (at.size > 1e3 * jnp.abs(self.problem.start))
-        died = (crossed & dies) | vanishes
+        died = dies | vanishes
         status = jnp.select(
             [died.any(), explodes.any()], [Status.extinct, Status.blow_up], run.status
         )

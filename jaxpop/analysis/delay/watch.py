@@ -18,7 +18,7 @@ from jaxpop.numerics.stepping import Scalar
 
 def noise_of(march: March) -> Scalar:
     """The error of what is recorded, as a share of its size."""
-    return jnp.clip(100 * march.problem.rtol, 1e-6, 1e-5)
+    return jnp.maximum(100 * march.problem.rtol, 1e-6)
 
 
 class Watch(eqx.Module):
