@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from jaxpop.analysis.arc import Arc, Event, Happening
@@ -46,7 +45,7 @@ class Diagram(NamedTuple):
     status: Int[Array, ""]
     branches: Branches
     events: Events
-    count: Int[Array, ""]
+    followed: Int[Array, ""]
 
 
 def _units(model: AbstractModel, density: Field, initial: Field, pace: Scalar) -> Field:
@@ -68,8 +67,8 @@ def _units(model: AbstractModel, density: Field, initial: Field, pace: Scalar) -
     return jnp.where(_signed(model, density), given, units) * jnp.ones_like(density)
 
 
-def _signed(model: AbstractModel, like: Field) -> np.ndarray:
-    return np.reshape(model.signed, (-1, *[1] * (like.ndim - 1)))
+def _signed(model: AbstractModel, like: Field) -> Array:
+    return jnp.array(model.signed).reshape(-1, *[1] * (like.ndim - 1))
 
 
 def _named_once(curve: Curve, kinds: Array) -> Array:
@@ -95,7 +94,7 @@ def _entered(events: Events, new: Happening, branch: Array, units: Field) -> tup
     return jax.tree.map(lambda rows, one: rows.at[place].set(one, mode="drop"), events, row), fits
 
 
-def _row(table: Any, index: Array) -> Any:
+def _row(table: Any, index: Array | int) -> Any:
     return jax.tree.map(lambda rows: rows[index], table)
 
 
@@ -164,7 +163,7 @@ def diagram(
         (rows,) = jnp.nonzero(points.kind != Event.none, size=len(points.kind))
 
         def enter(i: Array, so_far: tuple[Events, Array]) -> tuple[Events, Array]:
-            events, fits = _entered(so_far[0], _row(points, rows[i]), old.count, units)
+            events, fits = _entered(so_far[0], _row(points, rows[i]), old.followed, units)
             return events, so_far[1] & fits
 
         events = old.events._replace(open=old.events.open.at[index].set(False))
@@ -183,8 +182,8 @@ def diagram(
             Status.ok,
         )
         new = _kept(curve, points)
-        found = jax.tree.map(lambda rows, one: rows.at[old.count].set(one), old.branches, new)
-        return Diagram(status, found, events, old.count + exists)
+        found = jax.tree.map(lambda rows, one: rows.at[old.followed].set(one), old.branches, new)
+        return Diagram(status, found, events, old.followed + exists)
 
     none, nobody = jnp.zeros((), int), jnp.zeros(len(initial), bool)
     origin = Happening(none, value, rest.density, nobody, jnp.nan * value, jnp.zeros_like(initial))
@@ -194,7 +193,7 @@ def diagram(
         value, initial, model.mean(initial), jnp.zeros(eigenvalues, complex), nobody[0]
     )
     return jax.lax.while_loop(
-        lambda so_far: so_far.events.open.any() & (so_far.count < branches),
+        lambda so_far: so_far.events.open.any() & (so_far.followed < branches),
         extend,
         Diagram(rest.status.astype(int), _blank(point, branches, 2 * most + 1), events, none),
     )

@@ -38,7 +38,9 @@ class Shares(eqx.Module):
         return Shares(species, piece_weights(model, density), units, present, model.pace(density))
 
     def masses(self, state: Field) -> Float[Array, "species piece"]:
-        return flattened((state * self.units)[np.array(self.species)]) @ flattened(self.weights).T
+        # On an empty piece a trace of rounding would have shares of its own.
+        density = state * self.units * self.present
+        return flattened(density[np.array(self.species)]) @ flattened(self.weights).T
 
     def of(self, state: Field) -> Tail:
         masses = self.masses(state)

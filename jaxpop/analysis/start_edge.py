@@ -64,7 +64,7 @@ def centres(count: int) -> np.ndarray:
 def _unexplained(places: np.ndarray, pairs: np.ndarray, edges: Lines, error: float) -> Array:
     """The pairs of neighbours between which none of the `edges` can pass."""
     near = jax.lax.map(lambda place: distance(place, edges) < error, places)
-    crossed = jax.lax.map(lambda ends: is_crossed(*ends, edges), tuple(places[pairs]))
+    crossed = jax.lax.map(lambda ends: is_crossed(ends[0], ends[1], edges), places[pairs.T])
     return ~(crossed | near[pairs].any(0))
 
 
@@ -78,7 +78,7 @@ def _bracketed(places: Array, pairs: Array, cells: Ends, wanted: Array, most: in
     return Brackets(ends[0], ends[1], low.survives[chosen], slots < total)
 
 
-def survey(build: Build, cells: tuple[int, int], edges: Lines, error: float, quick: bool) -> Survey:
+def survey(build: Build, cells: tuple[int, ...], edges: Lines, error: float, quick: bool) -> Survey:
     """The outcome at the centre of each cell, and where it changes away from the known `edges`.
 
     One loop serves both, a batch at a time, so that `outcome` is compiled once.

@@ -69,7 +69,7 @@ def _draw_parts(ax: Axes, x: np.ndarray, y: np.ndarray, solid: np.ndarray, **loo
     return styles
 
 
-def _line(style: str = "-", colour: str = INK) -> Line2D:
+def _line(style: Any = "-", colour: str = INK) -> Line2D:
     return Line2D([], [], linestyle=style, color=colour)
 
 

@@ -22,7 +22,7 @@ class CurveTask(Task):
 
     start: Start = "dynamics"
     step: Annotated[float, Field(ge=1e-4, le=0.25)] = 0.025
-    max_points: Annotated[int, Field(ge=10, le=5_000)] = 250
+    max_points: Annotated[int, Field(ge=10, le=2_000)] = 250
 
     def remedies(self) -> dict[Status, str]:
         return REMEDIES | {
