@@ -90,10 +90,10 @@ class Point(eqx.Module):
     size: Float[Array, "m *#grid"]
     h: Scalar
     """The step to try next."""
-    allowed: Scalar
-    """The step that would just have met the tolerance last time; NaN if it is not known."""
     steps: Int[Array, ""]
     memory: PyTree
+    allowed: Scalar | None = None
+    """The step that would just have met the tolerance last time; NaN if it is not known."""
 
 
 class Step(eqx.Module):
@@ -137,7 +137,7 @@ class Stepper(eqx.Module):
             h = 1.4 / stiffness
         t, size = jnp.zeros((), y.dtype), jax.lax.stop_gradient(self.system.peak(y))
         memory = self._solver_at(size).init(_TERM, t, h, y, self.system)
-        return Point(t, y, size, h, jnp.nan * t, jnp.zeros((), jnp.int32), memory)
+        return Point(t, y, size, h, jnp.zeros((), jnp.int32), memory, jnp.nan * t)
 
     def step(self, at: Point, longest: ArrayLike = jnp.inf) -> Step:
         h = jnp.minimum(at.h, jax.lax.stop_gradient(longest))
@@ -165,7 +165,7 @@ class Stepper(eqx.Module):
         t, y, size, memory = select(
             accepted, (at.t + h, y, size, memory), (at.t, at.y, at.size, at.memory)
         )
-        return Step(Point(t, y, size, following, allowed, at.steps + 1, memory), accepted, h, dense)
+        return Step(Point(t, y, size, following, at.steps + 1, memory, allowed), accepted, h, dense)
 
     def within(self, step_h: Scalar, dense: PyTree, fraction: ArrayLike) -> Field:
         """The state at a fraction of a step."""
