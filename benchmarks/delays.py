@@ -42,7 +42,7 @@ def with_jaxpop(members: np.ndarray, rtol: float) -> np.ndarray:
 @functools.cache
 def compiled_peer() -> Any:
     p, y, t = STUDY.parameters, jitcdde.y, jitcdde.t
-    delta, q = symengine.symbols("delta q")
+    delta, q = symengine.Symbol("delta"), symengine.Symbol("q")
     growth = p["r"] * y(0) * symengine.log(p["u"] / y(0, t - p["tau"]))
     resistance = delta * y(0, t - p["tau1"]) ** int(p["m"]) / (p["J"] - y(0)) ** 2
     delays = [p["tau"], p["tau1"]]

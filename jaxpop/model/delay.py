@@ -157,12 +157,10 @@ class DelayModel(AbstractModel):
         parts = [_number(entry, f"the density of {name}") for name, entry in entries]
         return library(parts).stack(parts)
 
-    @jax.jit
     def rate(self, density: Densities, t: ArrayLike = 0.0) -> Densities:
         """The rates if the densities had always been these."""
         return self.reaction(t, density, density[self.sources])
 
-    @jax.jit
     def jacobian(self, density: Densities, t: ArrayLike = 0.0) -> Stencil:
         """The exact derivative of `rate` by `density`."""
         return Stencil(jax.jacfwd(self.rate)(density, t), (), (), ())
@@ -183,7 +181,6 @@ class DelayModel(AbstractModel):
     def shown(self, field: Fields) -> Fields:
         return field
 
-    @jax.jit
     def pace(self, density: Densities) -> Float[Array, ""]:
         now, past = self.linearised(density)
         links = jnp.abs(now) + jnp.abs(past).sum(0)

@@ -108,7 +108,7 @@ class Characteristic(eqx.Module):
         height, _, _, turned, _ = jax.lax.while_loop(
             lambda state: needed & (state[0] < top) & (state[4] < _MOST_TURNS),
             climb,
-            (zero, *self.phase_and_step(jax.lax.complex(line, zero)), zero, 0),
+            (zero, *self.phase_and_step(jax.lax.complex(line, zero)), zero, zero),
         )
         turned += jnp.sum(jnp.pi / 2 - jnp.arctan2(top, line - own))
         return jnp.where(height >= top, jnp.round(m / 2 - turned / jnp.pi), jnp.nan)

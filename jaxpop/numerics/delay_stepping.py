@@ -18,7 +18,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxpop.numerics.loops import select
 from jaxpop.numerics.pieces import Attempt, Method, Piece, method_of
-from jaxpop.numerics.stepping import Point, Scalar
+from jaxpop.numerics.stepping import Scalar
 
 _MOST_BREAKS = 256
 _REACH = 8
@@ -42,10 +42,24 @@ class Equations(Protocol):
     def before(self, start: Array, species: int, times: Array) -> Array: ...
 
 
+class Position(eqx.Module):
+    t: Scalar
+    y: Float[Array, " m"]
+    size: Float[Array, " m"]
+    """What each component's error is measured against."""
+    h: Scalar
+    """The step to try next."""
+    steps: Int[Array, ""]
+
+    @property
+    def is_stuck(self) -> Bool[Array, ""]:
+        return ~(self.t + self.h / 2 > self.t)
+
+
 class Front(eqx.Module):
     """Where an integration stands, but for its ring."""
 
-    at: Point
+    at: Position
     last: Piece
     """The newest piece. The next step puts it into the ring."""
     pieces: Int[Array, ""]
@@ -103,7 +117,7 @@ class DelayStepper(eqx.Module):
     def begin(self) -> tuple[Front, Piece]:
         """The front at t = 0, and an empty ring."""
         y, t, zero = self.start, jnp.zeros(()), jnp.zeros((), int)
-        at = Point(t, y, jax.lax.stop_gradient(jnp.abs(y)), self.first_step, zero, None)
+        at = Position(t, y, jax.lax.stop_gradient(jnp.abs(y)), self.first_step, zero)
         flat = self._line(t, y, jnp.zeros_like(y))
         ring = jax.tree.map(lambda part: jnp.ones((self.capacity, *part.shape)), flat)
         return Front(at, flat, zero, jnp.zeros(len(self.ranks), int), zero, flat, zero), ring
@@ -156,7 +170,7 @@ class DelayStepper(eqx.Module):
         first, *others = (self.system.divisors(*arguments(*point)) for point in points)
         return tried, (jnp.sign(first) * jnp.stack(others) < 0).any()
 
-    def _size(self, at: Point, y: Array, h: Scalar) -> Array:
+    def _size(self, at: Position, y: Array, h: Scalar) -> Array:
         """A variable that passes through zero keeps the size it had about a delay ago."""
         memory = jnp.max(self.system.delays, initial=self.first_step)
         faded = jnp.where(np.array(self.system.signed), at.size * memory / (memory + h), 0)
@@ -212,7 +226,7 @@ class DelayStepper(eqx.Module):
         )
         kept, passed = accepted & (h > 0.01 * _INSTANT * at.t), accepted & breaks
         return Front(
-            at=Point(t, y, size, jax.lax.stop_gradient(following), at.steps + 1, None),
+            at=Position(t, y, size, jax.lax.stop_gradient(following), at.steps + 1),
             last=select(kept, piece, front.last),
             pieces=front.pieces + kept,
             cursors=cursors,

@@ -31,7 +31,7 @@ def phase_plane(result: xr.Dataset, *, ax: Axes | None = None, delay: float | No
     """One species against its own density a `delay` earlier; by default, its longest."""
     result = _one_series(result)
     if delay is None:
-        delay = checked(result, "longest_delay")["longest_delay"].item()
+        delay = float(checked(result, "longest_delay")["longest_delay"].item())
     if not 0 < delay < np.ptp(result["time"].values):
         raise InputError(
             f"The delay is {delay:g}. Give `delay=`, positive and shorter than the series."

@@ -10,6 +10,7 @@ from jaxpop._errors import InputError, located
 from jaxpop.analysis.delay import DelayModel
 from jaxpop.ensemble.job import Values
 from jaxpop.ensemble.sweep import Sweep
+from jaxpop.model.base import AbstractModel
 from jaxpop.model.ranges import FINITE, NONNEGATIVE
 from jaxpop.model.rule import Rule
 from jaxpop.study.formula import Formula
@@ -106,7 +107,7 @@ class DelaySetup(Setup):
         )
         return model, {one.name: one.initial({**values, "t": 0.0}) for one in self.species}
 
-    def example(self, values: Values) -> DelayModel:
+    def example(self, values: Values) -> AbstractModel:
         return self(values)[0]
 
     def _out_of_range(self, values: Values) -> list[Any]:

@@ -2,7 +2,7 @@
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxpop.model.delay import Densities
 
@@ -50,7 +50,7 @@ class CrisisWatch(eqx.Module):
         none = jnp.full_like(density, jnp.nan)
         return CrisisWatch(jnp.full(len(density), _BEFORE, int), density, none, none, none)
 
-    def after(self, time: Array, density: Densities, noise: ArrayLike) -> "CrisisWatch":
+    def after(self, time: Array, density: Densities, noise: Array) -> "CrisisWatch":
         """`noise` is the share of a density below which a change does not count."""
         onwards = jnp.where(self.phase == _RISING, 1, -1) * (density - self.extreme)
         turned = (self.phase != _OVER) & (onwards < -noise * jnp.abs(self.extreme))

@@ -15,9 +15,9 @@ from jaxpop.analysis.status import Status
 from jaxpop.model.base import Initial
 from jaxpop.model.delay import DelayModel, Densities
 from jaxpop.model.ranges import POSITIVE
-from jaxpop.numerics.delay_stepping import DelayStepper, Front
+from jaxpop.numerics.delay_stepping import DelayStepper, Front, Position
 from jaxpop.numerics.pieces import Piece
-from jaxpop.numerics.stepping import Point, Scalar, Solver, is_adaptive, is_stuck, solver_named
+from jaxpop.numerics.stepping import Scalar, Solver, is_adaptive, solver_named
 
 RTOL = 1e-8
 MAX_STEPS = 2**20
@@ -111,7 +111,7 @@ class March(eqx.Module):
     def _leaves(self, piece: Piece) -> Bool[Array, ""]:
         return (self._escapes(piece.within(piece.turn())) | self._escapes(piece.within(1.0))).any()
 
-    def _longest_step(self, at: Point) -> Scalar:
+    def _longest_step(self, at: Position) -> Scalar:
         """From a steady start, error control sees neither a tiny swing nor a derivative grow."""
         start, careful = self.problem.start, 10 * self.stepper.first_step
         lingers = (jnp.abs(at.y - start) <= 1e-3 * jnp.abs(start)).all() & (at.t < 1e4 * careful)
@@ -137,7 +137,7 @@ class March(eqx.Module):
         status = jnp.select(
             [
                 self._escapes(at.y).any() | self._leaves(front.last),
-                is_stuck(at) | (run.sank & (visible(at.y) > 0)).any(),
+                at.is_stuck | (run.sank & (visible(at.y) > 0)).any(),
                 (at.steps >= self.budget) | self.stepper.is_full(front),
             ],
             [Status.blow_up, Status.step_failed, Status.unsettled],
@@ -175,7 +175,7 @@ class March(eqx.Module):
         dies = jnp.where(crossed, dies, escaped & (at.y < self._bounds[0]))
         # Steps also shrink to nothing on the way to infinity, or to a zero that ends the domain.
         stuck, slope = (
-            (run.status == Status.step_failed) & is_stuck(at),
+            (run.status == Status.step_failed) & at.is_stuck,
             line.within(0.0, 1) / line.h,
         )
         abrupt = stuck & (jnp.abs(at.y) < 1e-6 * at.t * jnp.abs(slope))
