@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from jaxpop import plot as plot
     from jaxpop._errors import InputError as InputError
     from jaxpop._errors import JaxpopWarning as JaxpopWarning
+    from jaxpop.analysis.cosymmetry import cosymmetry as cosymmetry
+    from jaxpop.analysis.delay import DelayModel as DelayModel
     from jaxpop.analysis.outcome import alone as alone
     from jaxpop.analysis.outcome import outcome as outcome
     from jaxpop.analysis.spectrum import invasion_exponent as invasion_exponent
@@ -40,6 +42,7 @@ _HOMES = {
     "Habitat": "model.habitat",
     "Model": "model.model",
     "Species": "model.species",
+    "DelayModel": "analysis.delay",
     "Rosenbrock": "numerics.rosenbrock",
     "Status": "analysis.status",
     "alone": "analysis.outcome",
@@ -48,6 +51,7 @@ _HOMES = {
     "steady_state": "analysis.steady",
     "spectrum": "analysis.spectrum",
     "invasion_exponent": "analysis.spectrum",
+    "cosymmetry": "analysis.cosymmetry",
     "Sweep": "ensemble.sweep",
     "Study": "study.study",
     "load": "study.loading",

@@ -48,11 +48,13 @@ class Passage(eqx.Module):
 
     slowest: Scalar
     travelled: Scalar
-    clearance: Scalar
+    nearest: Scalar
+    since: Scalar
+    """The way travelled since the `nearest` passage."""
 
     @staticmethod
     def start() -> "Passage":
-        return Passage(jnp.asarray(jnp.inf), jnp.zeros(()), jnp.asarray(jnp.inf))
+        return Passage(jnp.asarray(jnp.inf), jnp.zeros(()), jnp.asarray(jnp.inf), jnp.zeros(()))
 
     def after(self, change: Scalar, h: Scalar) -> "Passage":
         speed = change / h
@@ -63,8 +65,14 @@ class Passage(eqx.Module):
         return Passage(
             slowest=jnp.where(afresh, speed, self.slowest),
             travelled=jnp.where(afresh, 0, travelled) + change / 2,
-            clearance=jnp.minimum(self.clearance, distance),
+            nearest=jnp.minimum(self.nearest, distance),
+            since=jnp.where(distance < self.nearest, 0, self.since) + change,
         )
+
+    @property
+    def clearance(self) -> Scalar:
+        # A path that spirals in also speeds up at times, but it stays near its end.
+        return jnp.where(self.since > 0.1, self.nearest, jnp.inf)
 
 
 class March(eqx.Module):

@@ -1,4 +1,4 @@
-"""Members that swing. On a uniform habitat the equations are those of one place, which SciPy solves."""
+"""Members that swing. A uniform habitat has the equations of one place, which SciPy solves."""
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ import jaxpop
 from jaxpop import Habitat, Model, Species, Status
 
 HOPF = 3.0
-CAPACITIES = [0.6, 2.0, 2.98, 3.02, 4.0, 8.0]
+CAPACITIES = [0.6, 1.3, 1.6, 2.0, 2.98, 3.02, 4.0, 8.0]
 
 
 def prey_rate(prey, predator, p):
@@ -35,10 +35,10 @@ def ends():
 
 
 def test_below_the_hopf_point_swings_die_down(ends):
-    assert (ends.status[:3] == Status.settled).all()
-    exact = [[0.6, 0], [1, 2 * (1 - 1 / 2.0)], [1, 2 * (1 - 1 / 2.98)]]
-    np.testing.assert_allclose(ends.mean_density[:3], exact, atol=1e-7)
-    assert np.isnan(ends.period[:3]).all()
+    assert (ends.status[:5] == Status.settled).all()
+    exact = [[0.6, 0], *([1, 2 * (1 - 1 / p)] for p in CAPACITIES[1:5])]
+    np.testing.assert_allclose(ends.mean_density[:5], exact, atol=1e-7)
+    assert np.isnan(ends.period[:5]).all()
 
 
 @pytest.mark.parametrize("index", [i for i, p in enumerate(CAPACITIES) if p > HOPF])

@@ -55,7 +55,7 @@ def test_no_data_puts_no_nan_into_a_gradient():
     values, slopes = jax.jit(jax.vmap(jax.value_and_grad(filled)))(
         0.01 + np.array([-1e-5, 0, 1e-5])
     )
-    assert slopes[1] == pytest.approx((values[2] - values[0]) / 2e-5, rel=1e-5)
+    np.testing.assert_allclose(slopes[1], (values[2] - values[0]) / 2e-5, rtol=1e-5)
 
 
 def test_a_rectangle_that_is_uniform_along_y_is_an_interval():
@@ -120,6 +120,31 @@ def test_drift_carries_a_wave_round_a_ring():
 def test_below_an_allee_threshold_a_population_is_lost():
     model = Model(Habitat(1.0, 6, 1.0), u=Species(0.1, reaction=lambda u: u * (1 - u) * (u - 0.3)))
     starts = np.array([0.2999, 0.3001, 1e6])
-    ends = jax.jit(jax.vmap(lambda start: jaxpop.outcome(model, [start], quick=True)))(starts)
+    ends = jax.jit(jax.vmap(lambda start: jaxpop.outcome(model, [start])))(starts)
     assert (ends.status == Status.settled).all()
     np.testing.assert_allclose(ends.mean_density[:, 0], [0, 1, 1], atol=1e-9)
+
+
+@pytest.mark.slow
+def test_a_species_that_all_but_vanishes_comes_back():
+    def end(recovery):
+        model = Model(
+            Habitat(1.0, 6, 1.0),
+            forest=Species(0.1, reaction=lambda forest: recovery * (2 - forest)),
+            bird=Species(0.1, reaction=lambda forest, bird: bird * (forest - 1 - bird)),
+        )
+        return jaxpop.outcome(model, [0.01, 1.0])
+
+    # Until the forest has grown, the bird falls by about 1e-4, 1e-13 and 1e-1300.
+    ends = jax.jit(jax.vmap(end))(np.array([3e-2, 1e-2, 1e-4]))
+    assert (ends.status == Status.settled).all()
+    np.testing.assert_allclose(ends.mean_density, [[2, 1]] * 3, atol=1e-7)
+
+
+@pytest.mark.slow
+def test_a_species_crosses_a_deadly_barrier_in_the_end():
+    species = Species(0.01, reaction=lambda u, x: u * (jax.numpy.where(abs(x - 3) < 2, -4, 1) - u))
+    end = jaxpop.outcome(Model(Habitat(6.0, 120, 1.0), u=species), {"u": lambda x: x < 0.5})
+    assert end.status == Status.settled
+    assert end.density.min() < 1e-14
+    np.testing.assert_allclose(end.density[0], end.density[0, ::-1], atol=1e-7)
