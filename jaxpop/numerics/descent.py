@@ -90,8 +90,10 @@ class _Curvature(eqx.Module):
 class _Leg(eqx.Module):
     line: _Line
     curvature: _Curvature
+    mark: Scalar
+    """The value at the last gain of more than the noise."""
     quiet: Int[Array, ""]
-    """How many steps in a row have gained no more than the noise."""
+    """The number of steps since then."""
     pulled: Bool[Array, " n"]
     """Where a gradient since the last gain has pulled away from a bound."""
     end: Int[Array, ""]
@@ -178,7 +180,7 @@ def _leg_after(old: _Leg, trial: Trial, first: Array) -> _Leg:
     convex = (trial.gradient - base.gradient) @ step > 0
     moved = _new_line(trial, old.curvature, first | bounded | ~convex)
     line, curvature = select(first | accepted, moved, (searched, old.curvature))
-    gains = first | (accepted & (bounded | (jnp.abs(base.gradient @ step) > trial.noise)))
+    gains = first | (accepted & (bounded | (trial.value < old.mark - trial.noise)))
     quiet = jnp.where(gains, 0, old.quiet + accepted)
     pulled = (old.pulled & ~gains) | _leaves_box(trial.point, trial.gradient)
     stationary = ((line.base.gradient == 0) | ~curvature.free).all()
@@ -187,7 +189,8 @@ def _leg_after(old: _Leg, trial: Trial, first: Array) -> _Leg:
         [End.failure, End.minimum],
         _end_of(line),
     )
-    return _Leg(line, curvature, quiet, pulled, end.astype(int))
+    mark = jnp.where(gains, trial.value, old.mark)
+    return _Leg(line, curvature, mark, quiet, pulled, end.astype(int))
 
 
 def _after(old: _Progress, trial: Trial, budget: int, gives_up: ArrayLike) -> _Progress:
@@ -233,7 +236,7 @@ def descend(
     zero, none, nowhere = jnp.zeros((), int), jnp.zeros(()), jnp.zeros(start.shape, bool)
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(function, start))
     line = _Line(blank, jnp.zeros_like(start), none, none, none, blank, _bare(blank))
-    leg = _Leg(line, _Curvature(_LBFGS.init(start), nowhere, none), zero, nowhere, zero)
+    leg = _Leg(line, _Curvature(_LBFGS.init(start), nowhere, none), none, zero, nowhere, zero)
     nothing = Descent(eqx.tree_at(lambda t: t.value, blank, none + jnp.inf), zero, zero, zero)
     return jax.lax.while_loop(
         lambda progress: progress.so_far.end == End.not_yet, advance, _Progress(nothing, leg, start)

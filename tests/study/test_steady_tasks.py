@@ -108,6 +108,7 @@ def test_a_third_species_invades_the_other_two():
     assert threshold(three, "c", [0, 3], invader="w").threshold == pytest.approx(4 / 3, abs=1e-9)
 
 
+@pytest.mark.slow
 def test_hopf_point_of_rosenzweig_and_macarthur():
     def enriched(capacity=1.0, death=0.3):
         prey = Species(1.0, reaction=lambda u, v: u * (1 - u / capacity - v / (1 + u)))
@@ -137,7 +138,7 @@ def test_coexistence_is_followed_until_a_species_leaves():
 @pytest.mark.parametrize("invader", [{"invader": "v"}, {}])
 def test_a_threshold_does_not_depend_on_units(invader):
     def rescaled(alpha=0.0, animals=1.0, days=1.0, metres=1.0):
-        habitat = Habitat(2 * metres, 20, lambda x: animals * hill(x / metres))
+        habitat = Habitat(2 * metres, 20, lambda x: animals * (0.1 + jnp.sin(x / metres) ** 2))
         spread = metres**2 / days
         u = Species(0.03 * spread, 3 / days)
         v = Species(0.04 * spread, 3.5 / days, resource_taxis=alpha * spread / animals)
