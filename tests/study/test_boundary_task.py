@@ -1,0 +1,176 @@
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+
+import jaxpop
+from jaxpop import Habitat, Model, Species, Status, Study
+from jaxpop.model.delay import DelayModel
+
+
+def curves(result, invader=None):
+    """Those on which the exponent of `invader` vanishes, or else the leading eigenvalue."""
+    flags = result["invader"]
+    chosen = flags.sel(species=invader) if invader else ~flags.any("species")
+    lines = [line[~np.isnan(line[:, 0])] for line in result["edge"].values[chosen.values]]
+    return [line for line in lines if len(line)]
+
+
+def crossings(lines, start, end):
+    """Where the lines cut the straight way from `start` to `end`, as shares of that way."""
+    shares = []
+    for line in lines:
+        offset = (line - start) @ [1, 1j] / (np.subtract(end, start) @ [1, 1j])
+        for i in np.flatnonzero(np.diff(offset.imag > 0)):
+            a, b = offset[i : i + 2]
+            shares.append(a.real + (b.real - a.real) * a.imag / (a.imag - b.imag))
+    return [share for share in shares if 0 <= share <= 1]
+
+
+@pytest.mark.slow
+def test_six_zones_meet_and_a_band_too_thin_for_any_map_is_resolved():
+    habitat = Habitat(2.0, 100, lambda x: 3 * np.sin(np.pi * x / 2) ** 3 + 0.1)
+
+    def build(eta, alpha1=0.0, alpha2=0.0):
+        u, v = Species(0.03, 3.0, resource_taxis=alpha1), Species(0.04, eta, resource_taxis=alpha2)
+        return Model(habitat, u=u, v=v), [1, 1]
+
+    task = {"kind": "boundary", "over": {"alpha1": [0, 0.06], "alpha2": [0, 0.1]}, "map": False}
+    result = Study(build, task, sweep={"eta": [4, 4.5]}).run()
+    exact, shifted = result.isel(eta=0), result.isel(eta=1)
+    ((alpha1, alpha2),) = exact["meeting_point"].dropna("meeting").values
+    assert alpha1 == pytest.approx(0.018794, abs=1e-6)
+    assert alpha2 == pytest.approx(4 / 3 * alpha1, abs=1e-9)
+    assert len(curves(exact, "u")) == len(curves(exact, "v")) == 2
+
+    u, v = (
+        max(line[line[:, 0] == 0.06, 1].max(initial=0) for line in curves(shifted, n)) for n in "uv"
+    )
+    assert v == pytest.approx(0.08536227745, abs=1e-9)  # By SciPy.
+    assert 1e-7 < abs(u - v) < 1e-5
+
+
+@pytest.fixture(scope="module")
+def invasion():
+    task = {
+        "kind": "boundary",
+        "over": {"alpha": [0, 0.2], "beta": [-0.15, 0.15]},
+        "cells": [10, 11],
+    }
+    study = jaxpop.load("invasion_map").replace(sweep={})
+    sweep = {"alpha": np.linspace(0.003, 0.197, 20), "beta": np.linspace(-0.147, 0.147, 20)}
+    return study, study.replace(task=task).run(), study.replace(sweep=sweep).run()
+
+
+@pytest.mark.slow
+def test_the_edges_agree_with_the_outcome_map_cell_by_cell(invasion):
+    _, edges, outcomes = invasion
+    corner, seen = (0.001, 0.0), set()  # There u can invade and v cannot.
+    for i, j in np.ndindex(20, 20):
+        cell = outcomes.isel(alpha=i, beta=j)
+        place = (cell["alpha"].item(), cell["beta"].item())
+        u, v = (len(crossings(curves(edges, name), corner, place)) % 2 for name in "uv")
+        invades = [u == 0, v == 1]
+        seen.add(tuple(invades))
+        if any(invades):
+            assert cell["survives"].values.tolist() == invades, place
+        else:
+            assert cell["survives"].sum() == 1, place
+    assert len(seen) == 4
+
+
+@pytest.mark.slow
+def test_the_winner_changes_across_the_edge_for_this_start(invasion):
+    study, edges, _ = invasion
+    points = edges["start_edge"].values
+    assert len(points) > 3
+    assert edges["start_edge_error"].max() < 1e-5
+    alpha, beta = np.concatenate([points - 2e-5, points + 2e-5]).T
+    sides = study.replace(sweep=jaxpop.Sweep.paired("side", alpha=alpha, beta=beta)).run()
+    before, after = np.split(sides["survives"].values, 2)
+    np.testing.assert_array_equal(before, ~after)
+
+
+@pytest.mark.slow
+def test_the_figure_takes_the_users_own_map(invasion):
+    _, edges, outcomes = invasion
+    for given, shape in ((None, (11, 10)), (outcomes.transpose("beta", ...), (20, 20))):
+        ax = jaxpop.plot.zone_edges(edges, given, ax=Figure().add_subplot())
+        assert np.shape(ax.images[0].get_array()) == shape
+        assert (ax.get_xlabel(), ax.get_xlim()) == ("alpha", (0, 0.2))
+        assert {"-", "--"} <= {line.get_linestyle() for line in ax.lines}
+
+
+@pytest.mark.slow
+def test_three_competitors_on_islands_have_the_edges_of_lotka_and_volterra():
+    resource = np.ones((4, 2))
+    resource[2] = np.nan
+    habitat = Habitat((4, 2), (4, 2), resource, corner=(0, 0))
+
+    def build(a=1.0, b=1.0):
+        u = Species(1.0, reaction=lambda u, v, w: u * (1 - u - (v + w) / 2))
+        v = Species(1.0, reaction=lambda u, v, w: v * (a - v - (u + w) / 2))
+        w = Species(1.0, reaction=lambda u, v, w: w * (b - w - (u + v) / 2))
+        return Model(habitat, u=u, v=v, w=w), [1, 1, 1]
+
+    task = {"kind": "boundary", "over": {"a": [0.2, 2.5], "b": [0.2, 2.5]}, "map": False}
+    result = Study(build, task).run()
+    for name, own in (("u", 0), ("v", 1), ("w", 2)):
+        (line,) = curves(result, name)
+        rates = np.column_stack([np.ones(len(line)), line])
+        rivals = np.delete(rates, own, 1)
+        # An invader must outgrow the better rival alone, or else the two together.
+        needed = np.maximum(rivals.max(1) / 2, rivals.sum(1) / 3)
+        np.testing.assert_allclose(rates[:, own], needed, atol=1e-8)
+    meetings = sorted(result["meeting_point"].values.round(8).tolist())
+    assert meetings == [[0.5, 0.5], [1, 2], [2, 1]]
+    assert (result["zone_edge"] == result["edge"].notnull().all("parameter")).all()
+
+
+@pytest.mark.slow
+def test_only_edges_without_a_rival_state_are_zone_edges():
+    def build(a=0.5, b=0.5):
+        u, v = (
+            lambda u, v, t: u(t) * (1 - u(t) - a * v(t)),
+            lambda u, v, t: v(t) * (1 - v(t) - b * u(t)),
+        )
+        return DelayModel({"u": u, "v": v}), [0.1, 0.1]
+
+    task = {"kind": "boundary", "over": {"a": [0, 2], "b": [0, 2.3]}, "cells": [6, 7]}
+    result = Study(build, task).run()
+    np.testing.assert_allclose(result["meeting_point"], [[1, 1]], atol=1e-9)
+    np.testing.assert_array_equal(result["zone_edge"], result["edge"].max("parameter") < 1 + 1e-8)
+    # From an even start the stronger competitor wins.
+    assert result.sizes["bracket"] > 2
+    a, b = result["start_edge"].values.T
+    assert (np.abs(a - b) < 1e-6 + result["start_edge_error"].sum("parameter")).all()
+    assert result["start_edge_error"].max() < 1e-3
+
+
+@pytest.mark.slow
+def test_hutchinsons_hopf_curve_and_a_plane_without_one():
+    def build(scale, r=1.0, tau=1.0):
+        return DelayModel({"N": lambda N, t: scale * r * N(t) * (1 - N(t - tau) / 100)}), [90.0]
+
+    task = {"kind": "boundary", "over": {"r": [0.5, 3], "tau": [0, 2]}, "map": False}
+    with pytest.warns(jaxpop.JaxpopWarning, match="1 of 2 members .no_crossing"):
+        result = Study(build, task, sweep={"scale": [1, 0.1]}).run()
+    assert result["status"].values.tolist() == [Status.ok, Status.no_crossing]
+    ((r, tau),) = (line.T for line in curves(result.isel(scale=0)))
+    np.testing.assert_allclose(r * tau, np.pi / 2, atol=1e-8)
+    np.testing.assert_allclose(result["period"][0, 0], 4 * tau, atol=1e-7)
+    assert (r.max(), tau.max()) == (3, 2)
+    assert [stem for stem, _ in jaxpop.plot.standard_figures(result)] == ["zone_edges"]
+
+
+@pytest.mark.parametrize(
+    ("keys", "words"),
+    [
+        ({"over": {"alpha": [0, 1]}}, "two parameters, not 1"),
+        ({"over": {"alpha": [0, 1], "betta": [0, 1]}}, "Did you mean 'beta'"),
+        ({"invasion": False}, "nothing to trace"),
+    ],
+)
+def test_refusals(keys, words):
+    task = {"kind": "boundary", "over": {"alpha": [0, 1], "beta": [0, 1]}, **keys}
+    with pytest.raises(jaxpop.InputError, match=words):
+        jaxpop.load("invasion_map").replace(task=task, sweep={})
