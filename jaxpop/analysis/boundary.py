@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxpop.analysis.edge import Edge, Marks, marks
+from jaxpop.analysis.edge import CORNER, Edge, Marks, marks
 from jaxpop.analysis.gauge import Gauges
 from jaxpop.analysis.status import Status
 from jaxpop.numerics.curve import Tracer
@@ -100,7 +100,7 @@ def boundary(gauges: Gauges, *, seeds: int, curves: int, step: float, most: int)
             return inside & (distance(point.place, known) > chord_error(step))
 
         edge = Edge(gauges, which)
-        trace = Tracer(edge.correct, edge.limits(), step, most)
+        trace = Tracer(edge.correct, edge.limits(), step, most, CORNER)
         curve = trace(found.guess[which, pair], found.normal[pair], is_new)
         # A gauge may also jump across zero, where its steady state folds. That is no curve.
         exists, count = curve.points.found[0], jnp.sum(old.gauge >= 0)

@@ -20,6 +20,8 @@ from jaxpop.numerics.stepping import Scalar
 _ITERATIONS = 12
 _SPACING = 1e-4
 _STAR = _SPACING * np.array([[0, 0], [1, 0], [0, 1], [-1, 0], [0, -1], [1, 1], [-1, -1]])
+CORNER = 4 * _SPACING
+"""A curve has a kink where the residents change, and this near it the slopes are blurred."""
 _MARGIN = 1e-9
 _LIMITS = 5
 """The first tests end a curve: the four sides of the plane, and the loss of parabolicity."""
@@ -31,6 +33,7 @@ class Notes(NamedTuple):
     rivals: Bool[Array, " gauge"]
     """The residents that can themselves be kept out, so that there is another stable state."""
     holds: Bool[Array, ""]
+    gradual: Bool[Array, ""]
     period: Scalar
 
 
@@ -128,7 +131,8 @@ class Edge:
         rivals = (self.gauges.absent(len(lives)) & lives).any(1) & (others < -zero)
         period = jnp.where(own.frequency > 1e3 * own.rounding, 2 * jnp.pi / own.frequency, jnp.nan)
         found = survey.found & jnp.isfinite(gradient).all()
-        notes = Notes(saddle, rivals, own.holds, period)
+        gradual = self.gauges.is_gradual(self.which, place, own.density)
+        notes = Notes(saddle, rivals, own.holds, gradual, period)
         return Point(place, jnp.nan_to_num(tangent), jnp.ones(2), tests, noise, found, notes)
 
 
@@ -138,9 +142,11 @@ def marks(point: Point, zeros: Bool[Array, " test"]) -> Marks:
     # Near a crossing the curve itself is blurred by rounding, but the saddle is sharp.
     crosses = zeros[_LIMITS] & (jnp.linalg.norm(notes.saddle - point.place) < _SPACING)
     place = jnp.where(crosses, notes.saddle, point.place).clip(0, 1)
+    is_meeting = crosses | meets.any()
+    alternative = (notes.rivals & ~meets).any() | ~(notes.gradual | is_meeting)
     return Marks(
         place=jnp.where(point.found, place, jnp.nan),
-        is_zone_edge=point.found & notes.holds & ~(notes.rivals & ~meets).any(),
-        is_meeting=crosses | meets.any(),
+        is_zone_edge=point.found & notes.holds & ~alternative,
+        is_meeting=is_meeting,
         period=jnp.where(point.found, notes.period, jnp.nan),
     )

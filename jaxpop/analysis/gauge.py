@@ -2,8 +2,9 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -15,9 +16,10 @@ from jaxpop.analysis.status import Status
 from jaxpop.model.base import AbstractModel
 from jaxpop.model.model import Model
 from jaxpop.model.stencil import Field, Stencil
+from jaxpop.numerics.bordered import nearly
 from jaxpop.numerics.perron import leading_mode
 from jaxpop.numerics.polyline import Place
-from jaxpop.numerics.stepping import Scalar
+from jaxpop.numerics.stepping import Scalar, relative
 
 Build = Callable[[Place], tuple[AbstractModel, Field]]
 """The model and its start, for two parameters that each run from 0 to 1."""
@@ -39,6 +41,24 @@ class Reading(NamedTuple):
     density: Field
     holds: Bool[Array, ""]
     ill_posed: Bool[Array, ""]
+
+
+class _Residents(eqx.Module):
+    """`model` with its invader cut out, whose zero exponent would make the Jacobian singular."""
+
+    model: AbstractModel
+    kept: Bool[Array, "m *#grid"]
+
+    def rate(self, density: Field, t: ArrayLike = 0.0) -> Field:
+        return self.kept * self.model.rate(density, t)
+
+    def jacobian(self, density: Field, t: ArrayLike = 0.0) -> Stencil:
+        return self.model.jacobian(density, t).restricted(self.kept)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or name == "model":
+            raise AttributeError(name)
+        return getattr(self.model, name)
 
 
 def _colonists(model: AbstractModel, initial: Field) -> Field:
@@ -92,11 +112,17 @@ class Gauges:
         guess = jnp.where(invades, guess, initial) if self.stability else guess
         guess = guess if near is None else jnp.where(afresh, guess, near)
         marches = afresh & (invades | (self.start == "dynamics"))
-        rest = rest_state(model, guess, "dynamics" if self.invaders else self.start, marches)
+        residents: Any = _Residents(model, ~gone)
+        rest = rest_state(residents, guess, "dynamics" if self.invaders else self.start, marches)
 
         ill_posed, density = rest.status == Status.ill_posed, rest.density
-        exists = ((rest.status == Status.ok) | ill_posed) & ~(gone & (density != 0)).any()
         jacobian, pace = model.jacobian(density), model.pace(density)
+        # Just past the place where a resident is lost, Newton's root has it slightly negative.
+        size = model.peak(density)
+        slight = ~jnp.asarray(afresh) | ((density >= 0) | (size < 1e-6 * model.peak(guess))).all()
+        steady = (model.peak(model.rate(density)) <= 1e-9 * pace * size).all() & model.is_valid()
+        exists = (rest.status == Status.ok) | ill_posed | (steady & slight)
+        exists &= ~(gone & (model.rate(density) != 0)).any()
         value = jnp.asarray(jnp.nan, complex)
         if self.stability:
             state = jnp.where(exists & ~invades, density, jnp.nan)
@@ -107,3 +133,25 @@ class Gauges:
         rate = jnp.where(exists & jnp.isfinite(value), value.real, jnp.nan)
         rounding, holds = least_rate(jacobian, pace), rest.attracts | ~invades
         return Reading(rate, jnp.abs(value.imag), rounding, density, holds, ill_posed)
+
+    def is_gradual(self, which: Int[Array, ""], place: Place, density: Field) -> Bool[Array, ""]:
+        """Whether an invader whose exponent is zero here slows its own growth as it multiplies.
+
+        If it speeds it up instead, a large introduction succeeds before a small one can.
+        """
+        if not self.invaders:
+            return jnp.array(True)
+        model, absent = self.build(place)[0], jnp.asarray(self.absent(len(density)))[which]
+        invader = absent.reshape(-1, *[1] * (density.ndim - 1)) * jnp.ones_like(density)
+        pace = model.pace(density)
+        factored = nearly(model.jacobian(density), pace)
+
+        def iterate(_: int, pair: tuple[Field, Field]) -> tuple[Field, Field]:
+            right, left = factored.solve(pair[0]), invader * factored.solve_transposed(pair[1])
+            return right / jnp.sum(invader * right), left / jnp.sum(left)
+
+        right, left = jax.lax.fori_loop(0, 3, iterate, (invader, invader))
+        bend = jax.jvp(lambda at: jax.jvp(model.rate, (at,), (right,))[1], (density,), (right,))[1]
+        # On a cosymmetric line the feedback is zero, but for rounding.
+        zero = 1e-8 * pace * jnp.max(relative(model.peak(right), model.peak(density)))
+        return ~absent.any() | (jnp.sum(left * bend) / jnp.sum(left * right) <= zero)

@@ -18,8 +18,7 @@ from jaxpop.numerics.loops import select
 from jaxpop.numerics.stepping import Scalar
 
 _EASY_TURN, _SHARPEST_TURN = 0.08, 0.2
-_CORNER = 1e-6
-"""A step this short may turn by any angle, so that a kink does not end the curve."""
+_CLOSED = 1e-6
 _SHORTEST = 1e-9
 _TRIALS_PER_POINT = 20
 
@@ -87,15 +86,16 @@ class _Leg(eqx.Module):
             arrived=stalled & (limits & (self.base.tests > -10 * _SHORTEST)).any(),
         )
 
-    def moved_on(self, first: Point, longest: float, limits: ArrayLike) -> "_Leg":
+    def moved_on(self, first: Point, tracer: "Tracer") -> "_Leg":
         """From the end of this step, with a step that suits the bend and does not pass `first`."""
         far = self.far
-        step = jnp.minimum(self.step * (_EASY_TURN / self.turn(far)).clip(0.5, 2), longest)
+        step = self.step * (_EASY_TURN / self.turn(far)).clip(0.5, 2)
+        step = step.clip(jnp.minimum(2 * self.step, tracer.corner), tracer.longest)
         home = first.place - far.place
         closed = (self.count > 3) & (far.length(home) < 1e-3 * self.step)
         ahead = far.normal @ home
         step = jnp.where((far.length(home) < 1.1 * ahead) & (ahead < 1.2 * step), ahead, step)
-        arrived = closed | (limits & (far.tests > 0)).any()
+        arrived = closed | (tracer.limits & (far.tests > 0)).any()
         phase, count = jnp.where(arrived, _Phase.ended, _Phase.step), self.count + 1
         return _Leg(phase, far, far, step, self.bracket, count, count, arrived)
 
@@ -132,17 +132,19 @@ class Tracer:
         limits: for each test, whether the curve ends where it turns positive.
         longest: the longest step. Two zeros of one test within a step go unseen.
         most: the most points on either side of the first.
+        corner: a step this short may turn by any angle, so that a kink does not end the curve.
     """
 
     correct: Corrector
     limits: ArrayLike
     longest: float
     most: int
+    corner: float = 1e-6
 
     def _advanced(self, old: _Trace, trial: Point) -> tuple[_Leg, _Log]:
         """After a trial that takes a step or narrows a bracket."""
         leg, steps = old.leg, old.leg.phase == _Phase.step
-        sharpest = jnp.where(leg.step < _CORNER, 20, _SHARPEST_TURN)
+        sharpest = jnp.where(leg.step <= self.corner, 20, _SHARPEST_TURN)
         good = trial.found & (leg.phase != _Phase.begin) & (~steps | (leg.turn(trial) < sharpest))
         far, narrowed = (
             select(steps, trial, leg.far),
@@ -159,7 +161,7 @@ class Tracer:
         log = old.log.written(self.most + old.sense * count, located, event, events)
         log = log.written(self.most + old.sense * (count + 1), moves, far, False)
         new = _Leg(phase, leg.base, far, leg.step, bracket, count, leg.count_at_base, stops)
-        new = select(moves, new.moved_on(old.first, self.longest, self.limits), new)
+        new = select(moves, new.moved_on(old.first, self), new)
         return select(good, new, leg.retried(self.limits)), log
 
     def _round(self, old: _Trace, is_new: Callable[[Point], Array]) -> _Trace:
@@ -174,7 +176,7 @@ class Tracer:
 
         ended = (leg.phase == _Phase.ended) | (leg.count > self.most - 2)
         closed = (
-            leg.arrived & (leg.count > 3) & (first.length(first.place - leg.base.place) < _CORNER)
+            leg.arrived & (leg.count > 3) & (first.length(first.place - leg.base.place) < _CLOSED)
         )
         back = dataclasses.replace(first, tangent=-first.tangent)
         return _Trace(

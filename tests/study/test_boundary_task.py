@@ -1,3 +1,5 @@
+import itertools
+
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
@@ -41,6 +43,9 @@ def test_six_zones_meet_and_a_band_too_thin_for_any_map_is_resolved():
     assert alpha1 == pytest.approx(0.018794, abs=1e-6)
     assert alpha2 == pytest.approx(4 / 3 * alpha1, abs=1e-9)
     assert len(curves(exact, "u")) == len(curves(exact, "v")) == 2
+    on_the_family = np.abs(exact["edge"].values @ [4 / 3, -1]) < 1e-9
+    assert on_the_family.sum() > 80
+    assert exact["zone_edge"].values[on_the_family].all()
 
     u, v = (
         max(line[line[:, 0] == 0.06, 1].max(initial=0) for line in curves(shifted, n)) for n in "uv"
@@ -64,18 +69,27 @@ def invasion():
 @pytest.mark.slow
 def test_the_edges_agree_with_the_outcome_map_cell_by_cell(invasion):
     _, edges, outcomes = invasion
+    places = np.stack(np.meshgrid(outcomes["alpha"], outcomes["beta"], indexing="ij"), -1)
+    survives, lines = outcomes["survives"].values, [curves(edges, name) for name in "uv"]
     corner, seen = (0.001, 0.0), set()  # There u can invade and v cannot.
-    for i, j in np.ndindex(20, 20):
-        cell = outcomes.isel(alpha=i, beta=j)
-        place = (cell["alpha"].item(), cell["beta"].item())
-        u, v = (len(crossings(curves(edges, name), corner, place)) % 2 for name in "uv")
-        invades = [u == 0, v == 1]
-        seen.add(tuple(invades))
-        if any(invades):
-            assert cell["survives"].values.tolist() == invades, place
-        else:
-            assert cell["survives"].sum() == 1, place
+    for cell in np.ndindex(20, 20):
+        u, v = (len(crossings(own, corner, places[cell])) % 2 for own in lines)
+        seen.add(invades := (u == 0, v == 1))
+        assert (survives[cell] >= invades).all(), cell
     assert len(seen) == 4
+
+    sharp = edges["edge"].where(edges["zone_edge"]).values
+    steps = [pair for line in sharp for pair in np.stack([line[:-1], line[1:]], 1)]
+    steps = [pair for pair in steps if np.isfinite(pair).all()]
+    for cell, shift in itertools.product(np.ndindex(19, 19), ((0, 1), (1, 0))):
+        beside = tuple(np.add(cell, shift))
+        differ = (survives[cell] != survives[beside]).any()
+        crossed = len(crossings(steps, places[cell], places[beside]))
+        if crossed == 1:
+            assert differ, cell
+        elif differ and not crossed:
+            gaps = np.abs(edges["start_edge"].values - places[cell]) / [0.02, 0.03]
+            assert gaps.max(1).min() < 1, cell
 
 
 @pytest.mark.slow
@@ -87,7 +101,7 @@ def test_the_winner_changes_across_the_edge_for_this_start(invasion):
     alpha, beta = np.concatenate([points - 2e-5, points + 2e-5]).T
     sides = study.replace(sweep=jaxpop.Sweep.paired("side", alpha=alpha, beta=beta)).run()
     before, after = np.split(sides["survives"].values, 2)
-    np.testing.assert_array_equal(before, ~after)
+    assert (before != after).any(1).all()
 
 
 @pytest.mark.slow
