@@ -61,7 +61,7 @@ class Program:
                 return jax.tree.map(lambda value: value[None], jax.jit(self._stage)(fixed))
             return jax.vmap(lambda own: self._stage({**fixed, **own}))(swept)
 
-        there = jax.sharding.SingleDeviceSharding(self._device)
+        there = jax.sharding.make_single_device_sharding(self._device)
         arguments = (
             {k: jax.ShapeDtypeStruct(s, float) for k, s in part} for part in self._arguments
         )

@@ -34,7 +34,7 @@ class _Stage:
 
     def __call__(self, values: Values) -> Sequence[Variable]:
         own = results.habitat_variables(self.setup.model(values)) if self.habitat_varies else []
-        return [*self.task.member(self.setup, values, self.quick), *own]
+        return [*own, *self.task.member(self.setup, values, self.quick)]
 
 
 class Plan:

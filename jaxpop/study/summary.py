@@ -3,20 +3,25 @@
 import csv
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, TextIO
 
 import numpy as np
 import xarray as xr
 
-from jaxpop.analysis.status import Status
 from jaxpop.ensemble.tally import classify
 
-_ROW_DIMS = ("time", "point")
-_LEFT_OUT_DIMS = {"x", "y", "observation", "outcome", "start"}
+_ROW_DIMS = {
+    "simulate": ("time",),
+    "family": ("point",),
+    "branch": ("branch", "point"),
+    "boundary": ("curve", "point"),
+}
+_LEFT_OUT_DIMS = {"x", "y", "time", "point", "observation", "outcome", "start", "map_x", "bracket"}
 _WIDEST = 64
 _ROWS_AT_ONCE = 2**14
-_SHOWN_ROWS, _SHOWN_COLUMNS = 12, 7
+_SHOWN_ROWS, _SHOWN_COLUMNS, _SHOWN_VALUES = 12, 7, 30
+_NOT_SHOWN = ("cell_peclet", "longest_delay", "on_bound", "event_open", "event_branch")
 
 
 def _as_text(cell: Any) -> Any:
@@ -26,30 +31,40 @@ def _as_text(cell: Any) -> Any:
     return "" if cell != cell else cell
 
 
-def _words(index: xr.DataArray, words: list[str]) -> xr.DataArray:
-    return index.copy(data=np.array(words, dtype=object)[index.values.ravel()].reshape(index.shape))
+def _words(index: xr.DataArray, words: Sequence[str]) -> xr.Variable:
+    chosen = np.array(words, dtype=object)[index.values.ravel()]
+    return xr.Variable(index.dims, chosen.reshape(index.shape))
 
 
-def _columns(result: xr.Dataset) -> tuple[dict[Any, int], dict[str, xr.Variable]]:
+def _flag_words(flags: xr.DataArray) -> list[str]:
+    """The meaning of each number, by that number."""
+    words = dict(zip(flags.flag_values.tolist(), flags.flag_meanings.split(), strict=True))
+    return [words.get(number, "") for number in range(max(words) + 1)]
+
+
+def _columns(
+    result: xr.Dataset, own_rows: Sequence[str]
+) -> tuple[dict[Any, int], dict[str, xr.Variable]]:
     """The dimensions that make rows, and the columns. Other short dimensions make columns."""
-    members = result["status"].dims
-    rows = {d: result.sizes[d] for d in (*members, *_ROW_DIMS) if d in result.dims}
+    rows = {d: result.sizes[d] for d in (*result["status"].dims, *own_rows)}
     columns = {d: result[d].variable for d in rows}
     columns |= {
         k: v.variable for k, v in result.coords.items() if v.ndim == 1 and v.dims[0] in rows
     }
-    columns["status"] = _words(result["status"], [status.name for status in Status]).variable
+    columns["status"] = _words(result["status"], _flag_words(result["status"]))
     if "survives" in result:
         index, classes = classify(result)
-        columns["outcome"] = _words(index, [kind.label for kind in classes]).variable
+        columns["outcome"] = _words(index, [kind.label for kind in classes])
     for name, variable in result.data_vars.items():
         across = [d for d in variable.dims if d not in rows]
         wide = math.prod(variable.sizes[d] for d in across) > _WIDEST
         if name == "status" or wide or _LEFT_OUT_DIMS.intersection(across):
             continue
+        flagged = "flag_meanings" in variable.attrs
+        whole = _words(variable, _flag_words(variable)) if flagged else variable.variable
         for at in itertools.product(*(range(variable.sizes[d]) for d in across)):
             labels = ", ".join(str(result[d].values[i]) for d, i in zip(across, at, strict=True))
-            part = variable.variable.isel(dict(zip(across, at, strict=True)))
+            part = whole.isel(dict(zip(across, at, strict=True)))
             columns[f"{name}[{labels}]" if across else name] = part
     return rows, {str(name): column for name, column in columns.items()}
 
@@ -63,7 +78,7 @@ def _rows(rows: dict[Any, int], columns: dict[str, xr.Variable]) -> Iterator[tup
 
 def write_summary(result: xr.Dataset, file: TextIO) -> None:
     """One row for each member, and for each time or point where there are such."""
-    rows, columns = _columns(result)
+    rows, columns = _columns(result, _ROW_DIMS.get(result.attrs["task"], ()))
     # The mark makes Excel read the rest as UTF-8.
     file.write("" if "".join(columns).isascii() else "\ufeff")
     writer = csv.writer(file, lineterminator="\n")
@@ -84,14 +99,19 @@ def overview(result: xr.Dataset) -> list[list[str]]:
     if "survives" in result:
         index, classes = classify(result)
         return _counts([kind.label for kind in classes], index.values, "outcome")
-    rows, columns = _columns(result)
-    if math.prod(rows.values()) > _SHOWN_ROWS:
-        return _counts([status.name for status in Status], result["status"].values, "status")
-    columns.pop("cell_peclet", None)
+    if result["status"].size > _SHOWN_ROWS:
+        flags = result["zone" if "zone" in result else "status"]
+        return _counts(_flag_words(flags), flags.values, str(flags.name))
+    times = ["time"] * (result.attrs["task"] == "simulate")
+    if times and result["status"].size * result.sizes["time"] > _SHOWN_ROWS:
+        result = result.isel(time=[-1])
+    rows, columns = _columns(result, times)
+    columns = {name: column for name, column in columns.items() if not name.startswith(_NOT_SHOWN)}
     cells = [
         [f"{c:.7g}" if isinstance(c, float) else str(c) for c in row]
         for row in _rows(rows, columns)
     ]
-    if len(cells) == 1:
-        return [["", "value"], *map(list, zip(columns, cells[0], strict=True))]
-    return [row[:_SHOWN_COLUMNS] for row in (list(columns), *cells)]
+    if len(cells) > 1:
+        return [row[:_SHOWN_COLUMNS] for row in (list(columns), *cells)]
+    known = [[name, cell] for name, cell in zip(columns, cells[0], strict=True) if cell != "nan"]
+    return [["", "value"], *known[:_SHOWN_VALUES]]
