@@ -103,9 +103,9 @@ def test_each_config_agrees_with_scipy(name):
 
 
 @functools.cache
-def ends_of(name):
+def ends_of(name, ceiling=None):
     study = load(name)
-    compiled = jax.jit(lambda values: jaxpop.outcome(*study.build(**values), ceiling=1e6))
+    compiled = jax.jit(lambda values: jaxpop.outcome(*study.build(**values), ceiling=ceiling))
     return lambda **changes: compiled(
         {k: float(v) for k, v in (study.parameters | changes).items()}
     )
@@ -176,13 +176,12 @@ def test_the_gradient_by_each_delay_of_the_crisis():
 
 @pytest.mark.slow
 def test_equation_13_escapes_from_about_16():
-    end = ends_of("eq13_escape")
-    assert [end(r=r).status for r in (10, 11, 15, 17)] == [
-        Status.settled,
-        Status.oscillating,
-        Status.oscillating,
-        Status.blow_up,
-    ]
+    # The cycle stays below 2 K. An outbreak that leaves it may crash again before it reaches 1e6.
+    end = ends_of("eq13_escape", ceiling=100.0)
+    assert end(r=10).status == Status.settled
+    assert [end(r=r).status for r in (11, 15)] == [Status.oscillating] * 2
+    assert end(r=15).max_density[0] < 2
+    assert [end(r=r).status for r in (16, 17, 18, 20)] == [Status.blow_up] * 4
 
 
 @pytest.mark.slow
