@@ -31,6 +31,10 @@ class _ByKeyword(eqx.Module):
         return eqx.combine(leaves, self.skeleton)(**named)
 
 
+def _is_real(leaf: Any) -> bool:
+    return eqx.is_inexact_array(leaf) or isinstance(leaf, float)
+
+
 def as_rule(function: Callable[..., Any], offered: Collection[str], name: str) -> Rule:
     """`function`, whose arguments without a default must be named after what is `offered`."""
     if isinstance(function, Rule):
@@ -46,7 +50,7 @@ def as_rule(function: Callable[..., Any], offered: Collection[str], name: str) -
                 f"{name} is a function of '{argument.name}', but arguments are passed by name. "
                 + suggestion(argument.name, offered)
             )
-    leaves, skeleton = eqx.partition(function, eqx.is_inexact_array_like)
+    leaves, skeleton = eqx.partition(function, _is_real)
     return Rule(_ByKeyword(skeleton), tuple(reads), leaves)
 
 

@@ -1,5 +1,6 @@
 """The right-hand side and its Jacobian."""
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -131,3 +132,17 @@ def test_fitted_scheme_has_a_derivative_at_zero_taxis():
 def test_bad_input_is_named(build, words):
     with pytest.raises(InputError, match=words):
         build()
+
+
+def test_a_reaction_may_be_a_module_with_traced_fields():
+    class Harvest(eqx.Module):
+        effort: float
+
+        def __call__(self, u):
+            return -self.effort * u
+
+    def loss(effort):
+        model = Model(Habitat(1.0, 4, 1.0), u=Species(1.0, reaction=Harvest(effort)))
+        return model.rate(model.state([3.0]))[0, 0]
+
+    assert jax.grad(loss)(0.5) == -3

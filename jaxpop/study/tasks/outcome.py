@@ -7,12 +7,13 @@ from typing import Self
 import jax.numpy as jnp
 import xarray as xr
 
-from jaxpop._errors import InputError
+from jaxpop._errors import InputError, located
 from jaxpop.analysis.delay import DelayModel
 from jaxpop.analysis.delay.crisis import Crisis
 from jaxpop.analysis.delay.fate import DelayOutcome
 from jaxpop.analysis.outcome import Outcome, outcome
 from jaxpop.analysis.trajectory import simulate
+from jaxpop.ensemble.adaptive import require_ordered
 from jaxpop.ensemble.job import Values, Variable
 from jaxpop.ensemble.tally import outcome_shares
 from jaxpop.model.base import AbstractModel
@@ -41,6 +42,10 @@ class OutcomeTask(SteppingTask):
     until: Positive | None = None
     extinct_below: Positive | None = None
     profiles: bool | None = None
+    adaptive: bool = False
+
+    def is_adaptive(self) -> bool:
+        return self.adaptive
 
     def is_staged(self, model: AbstractModel) -> bool:
         return self.until is None and model.autonomous and not isinstance(model, DelayModel)
@@ -53,6 +58,9 @@ class OutcomeTask(SteppingTask):
             )
         if self.step and self.until is None and not isinstance(context.model, DelayModel):
             raise InputError("step needs a finite time. Add until and extinct_below, or remove it.")
+        if self.adaptive:
+            with located("adaptive"):
+                require_ordered(context.sweep)
         small = 8 * context.sweep.size * math.prod(context.state_shape) <= _PROFILE_BYTES
         return self.model_copy(update={"profiles": small}) if self.profiles is None else self
 
