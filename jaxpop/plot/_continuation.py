@@ -136,6 +136,8 @@ def _draw_curves(ax: Axes, result: xr.Dataset, coloured: bool) -> dict[str, Arti
                 f"invasion by {names[invader.argmax()]}" if invader.any() else "loss of stability"
             )
             entries[label] = _line(colour=colour)
+    if coloured and "--" not in styles:
+        return entries
     labels = {"-": "zone edge", "--": "limit of a zone where the start decides"}
     return entries | {label: _line(style) for style, label in labels.items() if style in styles}
 
