@@ -5,8 +5,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import jaxpop
-from jaxpop import Habitat, Model, Species, Status, Study
-from jaxpop.model.delay import DelayModel
+from jaxpop import DelayModel, Habitat, Model, Species, Status, Study
 
 
 def curves(result, invader=None):

@@ -4,9 +4,8 @@ import pytest
 from matplotlib.figure import Figure
 
 import jaxpop
-from jaxpop import Habitat, Model, Species, Status, Study
+from jaxpop import DelayModel, Habitat, Model, Species, Status, Study
 from jaxpop.analysis.arc import Event
-from jaxpop.model.delay import DelayModel
 
 
 def branch(build, parameter, between, sweep=None, **keys):
