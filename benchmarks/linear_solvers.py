@@ -20,8 +20,8 @@ import scipy.sparse.linalg
 from jaxtyping import Array
 
 from jaxpop.model.stencil import Field, Stencil
-from jaxpop.numerics.dissection import Dissection
-from jaxpop.numerics.red_black import RedBlack
+from jaxpop.numerics.linear.dissection import Dissection
+from jaxpop.numerics.linear.red_black import RedBlack
 
 SOLVES = 4
 MOST_STORED = 2e8  # numbers, for the methods whose memory grows with the width

@@ -2,6 +2,7 @@
 
 from jaxpop.plot._animation import animate
 from jaxpop.plot._continuation import bifurcation_diagram, zone_edges
+from jaxpop.plot._delays import crisis, phase_plane
 from jaxpop.plot._estimates import fit, optimum
 from jaxpop.plot._families import family, family_spectrum, selective
 from jaxpop.plot._means import mean_density, sigma_plane
@@ -14,6 +15,7 @@ __all__ = [
     "animate",
     "averaged_profile",
     "bifurcation_diagram",
+    "crisis",
     "density_map",
     "family",
     "family_spectrum",
@@ -21,6 +23,7 @@ __all__ = [
     "mean_density",
     "optimum",
     "outcome_shares",
+    "phase_plane",
     "profiles",
     "selective",
     "sensitivity",

@@ -4,7 +4,16 @@ from collections.abc import Callable
 
 import xarray as xr
 
-from jaxpop.plot import _continuation, _estimates, _families, _means, _space, _steady, _zones
+from jaxpop.plot import (
+    _continuation,
+    _delays,
+    _estimates,
+    _families,
+    _means,
+    _space,
+    _steady,
+    _zones,
+)
 from jaxpop.plot._members import checked, space_dims, sweep_dims
 from jaxpop.plot._panels import Figures, multiples
 from jaxpop.plot._sweeps import quantity_figure
@@ -33,6 +42,7 @@ def _outcome(result: xr.Dataset) -> Figures:
     if "outcome_share" in result:
         yield "outcome_shares", _zones.shares_figure(result)
     yield from _states(result)
+    yield from _delays.crisis_figures(result)
 
 
 def _simulate(result: xr.Dataset) -> Figures:
@@ -42,6 +52,7 @@ def _simulate(result: xr.Dataset) -> Figures:
         yield "mean_density", multiples(result, _means.draw_history, swept)
     if swept or not moving:
         yield "final_mean_density", quantity_figure(result.isel(time=-1), _means.MEAN_DENSITY)
+    yield from _delays.series_figures(result)
     if not space or "density" not in result:
         return
     yield _space.state_figure(result)

@@ -68,7 +68,11 @@ class Table(pydantic.BaseModel):
     def __repr_args__(self) -> Any:
         # Without its defaults, a study keeps its fingerprint when a later release adds a key.
         fields = type(self).model_fields
-        return [(k, v) for k, v in super().__repr_args__() if k not in fields or v is not fields[k].default]
+        return [
+            (k, v)
+            for k, v in super().__repr_args__()
+            if k not in fields or v is not fields[k].default
+        ]
 
     @pydantic.model_validator(mode="before")
     @classmethod

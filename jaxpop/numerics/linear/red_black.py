@@ -9,11 +9,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxpop.model.stencil import Field, Stencil
-from jaxpop.numerics.band import Band, Entries
-from jaxpop.numerics.blocks import Block, times, times_vector
-from jaxpop.numerics.grid import Indices, links, neighbour_table
-from jaxpop.numerics.indexing import add_at, take
-from jaxpop.numerics.pivot import Pivots, rounding
+from jaxpop.numerics.linear.band import Band, Entries
+from jaxpop.numerics.linear.blocks import Block, times, times_vector
+from jaxpop.numerics.linear.grid import Indices, links, neighbour_table
+from jaxpop.numerics.linear.indexing import add_at, take
+from jaxpop.numerics.linear.pivot import Pivots, rounding
 
 
 def reaches(shape: tuple[int, ...], periodic: tuple[bool, ...]) -> list[int]:

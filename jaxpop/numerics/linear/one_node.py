@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from jaxpop.model.stencil import Field, Stencil
-from jaxpop.numerics import blocks
+from jaxpop.numerics.linear import blocks
 
 
 class OneNode(eqx.Module):

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from jaxpop.model.stencil import Blocks, Field, Stencil
-from jaxpop.numerics.blocks import Block, times, times_vector
-from jaxpop.numerics.cyclic_reduction import CyclicReduction
-from jaxpop.numerics.pivot import Pivots, rounding
-from jaxpop.numerics.thomas import Thomas
+from jaxpop.numerics.linear.blocks import Block, times, times_vector
+from jaxpop.numerics.linear.cyclic_reduction import CyclicReduction
+from jaxpop.numerics.linear.pivot import Pivots, rounding
+from jaxpop.numerics.linear.thomas import Thomas
 
 Line = Thomas | CyclicReduction
 

@@ -7,10 +7,10 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxpop.model.stencil import Field, Stencil
-from jaxpop.numerics.fronts import Level, plan
-from jaxpop.numerics.grid import Indices, links
-from jaxpop.numerics.indexing import IN_RANGE, add_at, take
-from jaxpop.numerics.pivot import (
+from jaxpop.numerics.linear.fronts import Level, plan
+from jaxpop.numerics.linear.grid import Indices, links
+from jaxpop.numerics.linear.indexing import IN_RANGE, add_at, take
+from jaxpop.numerics.linear.pivot import (
     Sizes,
     inverse_triangles,
     large_inverse_triangles,

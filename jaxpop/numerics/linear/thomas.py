@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxpop.model.stencil import Field, Stencil
-from jaxpop.numerics import blocks
-from jaxpop.numerics.pivot import Pivots, rounding
+from jaxpop.numerics.linear import blocks
+from jaxpop.numerics.linear.pivot import Pivots, rounding
 
 Line = Float[Array, "nodes m m"]
 

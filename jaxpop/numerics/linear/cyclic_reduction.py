@@ -6,8 +6,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from jaxpop.model.stencil import Blocks, Field, Stencil
-from jaxpop.numerics.blocks import times, times_vector
-from jaxpop.numerics.pivot import Pivots, rounding
+from jaxpop.numerics.linear.blocks import times, times_vector
+from jaxpop.numerics.linear.pivot import Pivots, rounding
 
 
 def _split(values: Array) -> tuple[Array, Array]:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from jaxpop.numerics.grid import SIDES, Indices, neighbour_table
+from jaxpop.numerics.linear.grid import SIDES, Indices, neighbour_table
 
 Points = Float[np.ndarray, "2 points"]
 

@@ -11,12 +11,12 @@ from jaxtyping import Array, Bool
 
 from jaxpop.model.stencil import Field, Stencil
 from jaxpop.numerics import path
-from jaxpop.numerics.cyclic_reduction import CyclicReduction
-from jaxpop.numerics.dissection import Dissection
-from jaxpop.numerics.one_node import OneNode
-from jaxpop.numerics.red_black import RedBlack, reaches
-from jaxpop.numerics.ring import Ring
-from jaxpop.numerics.thomas import Thomas
+from jaxpop.numerics.linear.cyclic_reduction import CyclicReduction
+from jaxpop.numerics.linear.dissection import Dissection
+from jaxpop.numerics.linear.one_node import OneNode
+from jaxpop.numerics.linear.red_black import RedBlack, reaches
+from jaxpop.numerics.linear.ring import Ring
+from jaxpop.numerics.linear.thomas import Thomas
 
 # In unknowns and in entries. Past these, a band has no lead over dissection in time or memory.
 _WIDEST_BAND = 320

@@ -12,9 +12,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxpop.model.stencil import Stencil
-from jaxpop.numerics import blocks
-from jaxpop.numerics.blocks import Block, Vector
-from jaxpop.numerics.indexing import cut, paste
+from jaxpop.numerics.linear import blocks
+from jaxpop.numerics.linear.blocks import Block, Vector
+from jaxpop.numerics.linear.indexing import cut, paste
 
 Sizes = Float[Array, " components"]
 Matrix = Float[Array, "size size"]

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxpop.numerics.blocks import times
-from jaxpop.numerics.indexing import add_at, cut, paste
-from jaxpop.numerics.pivot import Sizes, inverse_triangles
+from jaxpop.numerics.linear.blocks import times
+from jaxpop.numerics.linear.indexing import add_at, cut, paste
+from jaxpop.numerics.linear.pivot import Sizes, inverse_triangles
 
 Panels = Float[Array, "steps step width"]
 Triangles = Float[Array, "steps step step"]
