@@ -28,7 +28,9 @@ REMEDIES = {
     Status.unstable: (
         "sat on a steady state that is not stable. Change the start slightly to leave it."
     ),
-    Status.blow_up: "passed the ceiling or grew without bound. Check the reaction, or raise `ceiling`.",
+    Status.blow_up: (
+        "passed the ceiling or grew without bound. Check the reaction, or raise `ceiling`."
+    ),
     Status.ill_posed: (
         "lost parabolicity: taxis outweighs diffusion, which then runs backwards. "
         "Weaken the taxis between species, or raise their diffusion."

@@ -90,7 +90,9 @@ class Model(AbstractModel):
 
     def _reaction_blocks(self, density: Field, t: ArrayLike) -> Array:
         parts = list(self.habitat.filled(density))
-        return pointwise_jacobian(lambda parts: self._reaction(parts, t), parts)
+        return self.habitat.filled(
+            pointwise_jacobian(lambda parts: self._reaction(parts, t), parts), 0.0
+        )
 
     def rate(self, density: Field, t: ArrayLike = 0.0) -> Field:
         """The right-hand side, du/dt."""
@@ -130,7 +132,7 @@ class Model(AbstractModel):
         return self.habitat.shown(field)
 
     def pace(self, density: Field) -> Float[Array, ""]:
-        blocks = self.habitat.filled(self._reaction_blocks(density, 0.0), 0.0)
+        blocks = self._reaction_blocks(density, 0.0)
         # A product around a loop of species is a squared rate, whatever their units.
         reacting = jnp.sqrt(jnp.max(jnp.abs(blocks * blocks.swapaxes(0, 1))))
         crossing = [

@@ -17,7 +17,7 @@ from jaxpop.plot._keys import Key
 from jaxpop.plot._members import allow_dims, along, checked, numbers, sweep_dims
 from jaxpop.plot._panels import on_axes
 from jaxpop.plot._text import plain
-from jaxpop.plot._zones import _draw_zones
+from jaxpop.plot._zones import draw_zones
 
 _EVENTS = {
     Event.fold: ("fold", "s"),
@@ -145,7 +145,7 @@ def _draw_curves(ax: Axes, result: xr.Dataset, coloured: bool) -> dict[str, Arti
 def draw_edges(ax: Axes, result: xr.Dataset, outcomes: xr.Dataset | None = None) -> Key:
     x, y = map(str, result["parameter"].values)
     outcomes = _own_map(result, x, y) if outcomes is None else outcomes
-    entries = {} if outcomes is None else dict(_draw_zones(ax, outcomes, x, y).entries)
+    entries = {} if outcomes is None else dict(draw_zones(ax, outcomes, x, y).entries)
     entries |= _draw_curves(ax, result, coloured=outcomes is None)
     points = {
         "edge for this start": (

@@ -31,7 +31,7 @@ def zone_map(
     `x` and `y` name the parameters on the axes.
     """
     result = checked(result)
-    return on_axes(ax, result, partial(_draw_zones, x=x, y=y), _map_size(result))
+    return on_axes(ax, result, partial(draw_zones, x=x, y=y), _map_size(result))
 
 
 def outcome_shares(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
@@ -42,7 +42,7 @@ def outcome_shares(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
 
 def zone_figure(result: xr.Dataset) -> Figure:
     over = beyond_plane(result)
-    return multiples(result, _draw_zones, over, most=16, size=_map_size(result))
+    return multiples(result, draw_zones, over, most=16, size=_map_size(result))
 
 
 def shares_figure(result: xr.Dataset) -> Figure:
@@ -55,7 +55,7 @@ def _map_size(result: xr.Dataset) -> Size:
     return STRIP if len(dims) < 2 and len(plane_rulers(result)) < 2 else PANEL
 
 
-def _draw_zones(ax: Axes, result: xr.Dataset, x: str | None = None, y: str | None = None) -> Key:
+def draw_zones(ax: Axes, result: xr.Dataset, x: str | None = None, y: str | None = None) -> Key:
     index, zones = _zones(result)
     return Key(lay_out(ax, plane_rulers(result, x, y)).paint_zones(index, zones))
 
