@@ -92,8 +92,8 @@ class Point(eqx.Module):
     """The step to try next."""
     steps: Int[Array, ""]
     memory: PyTree
-    allowed: Scalar | None = None
-    """The step that would just have met the tolerance last time; NaN if it is not known."""
+    allowed: Scalar
+    """The step that would just have met the tolerance when last one was accepted; or NaN."""
 
 
 class Step(eqx.Module):
@@ -151,7 +151,10 @@ class Stepper(eqx.Module):
         if self.fixed_step is None and is_adaptive(self.solver):
             # A component that has only just appeared has no size to be accurate against.
             yardstick = jnp.where(at.size > 0, jnp.maximum(at.size, size), 0)
-            excess = jnp.max(relative(self.system.peak(jnp.asarray(error)), yardstick)) / self.rtol
+            # Past a pole the solution returns with the other sign, and the estimate sees nothing.
+            jumps = (jnp.sign(y) * at.y < 0) & (jnp.abs(y - at.y) > at.size / 4)
+            error = jnp.where(jumps, jnp.inf, jnp.asarray(error))
+            excess = jnp.max(relative(self.system.peak(error), yardstick)) / self.rtol
             excess = jax.lax.stop_gradient(jnp.where(accepted, excess, jnp.inf))
             accepted = excess <= 1
             allowed = h * excess ** (-1 / self.solver.error_order(_TERM))  # pyright: ignore[reportOperatorIssue]
@@ -160,6 +163,7 @@ class Stepper(eqx.Module):
                 0.7, 2
             )
             following = jnp.clip(0.9 * allowed * trend**0.6, 0.1 * h, self.greatest_growth * h)
+            allowed = jnp.where(accepted, allowed, at.allowed)
         else:
             following, allowed = jnp.where(accepted, at.h, 0), at.allowed
         t, y, size, memory = select(

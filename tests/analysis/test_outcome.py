@@ -203,3 +203,12 @@ def test_more_species_end_where_scipy_ends(count):
     exact = np.array([reference(one) for one in zip(starts, k, eta, alpha, beta, strict=True)])
     assert (ends.status == Status.settled).all()
     np.testing.assert_allclose(ends.mean_density, exact, atol=1e-7)
+
+
+@pytest.mark.parametrize("excess", [1.5, 3, 10, 100, 1e4])
+def test_no_step_jumps_the_pole_of_a_blow_up(excess):
+    """Rodas3 solves y' = y^2 exactly, so its estimate would accept the branch past the pole."""
+    shapes = LINE.p * np.random.default_rng(0).uniform(1, 2, (WIDTH, 2, len(LINE.p)))
+    starts = excess * shapes * np.linspace([0, 1], [1, 0], WIDTH)[..., None]
+    ends = outcomes(*(member(eta=(-3, -3), start=start) for start in starts))
+    assert (ends.status == Status.blow_up).all()
