@@ -1,7 +1,7 @@
 """Who survives when species diffuse, migrate and compete on an uneven habitat.
 
 The names in `__all__`, and those in `jaxpop.plot.__all__`, are the public interface. Importing
-jaxpop turns on float64 in JAX and adds one option to `XLA_FLAGS`; see `docs/python.md`.
+jaxpop turns on float64 in JAX and adds two options to `XLA_FLAGS`; see `docs/python.md`.
 """
 
 import importlib

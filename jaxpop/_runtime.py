@@ -13,10 +13,11 @@ command_cache: Path | None = None
 
 
 def with_fused_loops(flags: str) -> str:
-    """`XLA_FLAGS` that let XLA compile a sweep over nodes as one kernel. The user's own stay."""
+    """`XLA_FLAGS` that make a sweep over nodes one vectorised kernel. The user's own stay."""
     if _LOOPS in flags:
         return flags
-    option = f"{_EXTRA}{_LOOPS}=1000000000"
+    # JAX 0.10 unrolls the loop over a few members first, and then cannot vectorise it.
+    option = f"{_EXTRA}{_LOOPS}=1000000000,xla_cpu_disable_loop_unrolling=1"
     if _EXTRA in flags:
         return flags.replace(_EXTRA, f"{option},", 1)
     return f"{flags} {option}".strip()

@@ -126,4 +126,4 @@ def test_importing_keeps_the_users_settings():
     script = "import os, jaxpop; print(os.environ['XLA_FLAGS'], os.environ['JAX_ENABLE_X64'])"
     environment = os.environ | {"XLA_FLAGS": mine, "JAX_ENABLE_X64": "0"}
     printed = subprocess.check_output([sys.executable, "-c", script], env=environment, text=True)
-    assert printed.endswith("=1000000000,mine=1 --xla_cpu_enable_fast_math=false 0\n")
+    assert printed.endswith("unrolling=1,mine=1 --xla_cpu_enable_fast_math=false 0\n")

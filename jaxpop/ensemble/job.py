@@ -20,6 +20,7 @@ Columns = dict[str, np.ndarray]
 """Variables by name, with the members on the first axis."""
 
 _LATER_WIDTH = {"cpu": 64, "gpu": 1024}
+_OPTIONS = {"cpu": {"xla_cpu_prefer_vector_width": 512}, "gpu": None}
 _compiling = threading.RLock()
 
 
@@ -81,7 +82,7 @@ class Program:
         if self._shelved:
             return self._shelved[0]
         with path.forced(self._on):
-            compiled = (lowered := self.traced.lower()).compile()
+            compiled = (lowered := self.traced.lower()).compile(_OPTIONS[self._on])
         shelf.keep(self._file, lowered, compiled, self.layout())
         return compiled
 

@@ -35,7 +35,7 @@ def lanes_for(shape: tuple[int, ...], rare: bool = False) -> int:
         return max(1, 2**22 // math.prod(shape) // (16 if rare else 1))
     if len(shape) > 2:  # A rectangle's elimination is vectorised within the member.
         return 1
-    return 8 if rare else max(8, min(32, 2 ** int(math.log2(max(1, 8192 / math.prod(shape))))))
+    return 8 if rare or math.prod(shape) > 4096 else 32 if math.prod(shape) <= 256 else 16
 
 
 def select(which: ArrayLike, chosen: State, otherwise: State) -> State:

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import hashlib
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,7 +16,6 @@ from jaxpop.ensemble.job import Job, Values, Variable
 from jaxpop.ensemble.progress import progress_bar
 from jaxpop.ensemble.store import Store
 from jaxpop.ensemble.workers import Workers, even_width
-from jaxpop.model.model import Model
 from jaxpop.numerics import path
 from jaxpop.study import result as results
 from jaxpop.study.setup import FunctionSetup, Setup
@@ -43,7 +42,7 @@ class Plan:
     def __init__(self, task: Task, context: Context, workers: Workers) -> None:
         self.task, self.context, self.workers, sweep = task, context, workers, context.sweep
         self.fixed = {k: v for k, v in context.parameters.items() if k not in sweep.names}
-        varies = self._varies(lambda model: model.habitat)
+        varies = not context.influences.habitat.isdisjoint(sweep.names)
         stages = (True, False) if task.is_staged(context.model) else (False,)
         widest = workers.widest(math.prod(context.state_shape) * task.states_held())
         if task.is_adaptive():  # Its later rounds are small.
@@ -59,14 +58,6 @@ class Plan:
             self.layout = self.job.layout(workers.device)
         self.shared = results.habitat_variables(context.model)
         results.require_distinct_names(sweep, [*self.layout, *self.shared], ["outcome", "computed"])
-
-    def _influences(self, part: Callable[[Any], Any]) -> set[str]:
-        """The swept names that a part of the model depends on."""
-        values = {**self.context.parameters, **self.context.sweep.at(0)}
-        return self.context.setup.influences(values, part) & set(self.context.sweep.names)
-
-    def _varies(self, part: Callable[[Model], Any]) -> bool:
-        return isinstance(self.context.model, Model) and bool(self._influences(part))
 
     def fingerprint(self) -> str:
         """Equal for studies that give the same result, whatever their comments and layout."""
@@ -98,10 +89,10 @@ class Plan:
         context, sweep = self.context, self.context.sweep
         added = self._fill(store, progress)
         result = results.assemble(self.layout, store.columns(), sweep, self.shared).assign(added)
-        in_model = self._influences(lambda model: model)
+        in_model, grid_varies = context.influences.model, context.influences.grid & set(sweep.names)
         result = result.assign_coords(
             results.sweep_coordinates(sweep)
-            | results.model_coordinates(context.model, self._varies(lambda m: m.habitat.grid))
+            | results.model_coordinates(context.model, bool(grid_varies))
             | self.task.coordinates(context)
         ).assign_attrs(
             task=self.task.kind,

@@ -5,7 +5,7 @@ import functools
 import inspect
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -24,6 +24,14 @@ STATES = "initial"
 def holds_states(values: Values) -> bool:
     """Whether `values` has an initial state, and not merely a parameter of that name."""
     return np.ndim(values.get(STATES, 0)) > 0
+
+
+class Influences(NamedTuple):
+    """For each part of a model, the names of the parameters that it may depend on."""
+
+    model: Any
+    habitat: Any
+    grid: Any
 
 
 class Setup(abc.ABC):
@@ -78,9 +86,13 @@ class Setup(abc.ABC):
                 raise refusal(member, fault)
         return first
 
-    def influences(self, values: Values, part: Callable[[AbstractModel], Any]) -> set[str]:
-        """The names among `values` that a `part` of the model may depend on."""
-        jaxpr = jax.make_jaxpr(lambda values: part(self.model(values)))(dict(values)).jaxpr
+    def influences(self, values: Values) -> Influences:
+        def parts(values: Values) -> Influences:
+            habitat = getattr(model := self.model(values), "habitat", None)
+            return Influences(model, habitat, habitat and habitat.grid)
+
+        traced, shapes = jax.make_jaxpr(parts, return_shape=True)(dict(values))
+        jaxpr = traced.jaxpr
         sources = {var: {name} for var, name in zip(jaxpr.invars, sorted(values), strict=True)}
 
         def behind(variables: Iterable[Any]) -> set[str]:
@@ -89,7 +101,8 @@ class Setup(abc.ABC):
 
         for equation in jaxpr.eqns:
             sources |= dict.fromkeys(equation.outvars, behind(equation.invars))
-        return behind(jaxpr.outvars)
+        outputs = jax.tree.unflatten(jax.tree.structure(shapes), jaxpr.outvars)
+        return Influences(*(behind(jax.tree.leaves(part)) for part in outputs))
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,6 +9,7 @@ import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
 from jaxpop.numerics.lanes.rules import RULES, through_vmap
+from jaxpop.numerics.lanes.sweep import sweep
 from jaxpop.numerics.lanes.unrolled import SHORT, Unrolled, is_known, lanes_of, long_axes
 
 
@@ -71,8 +72,8 @@ def _scan(equation: JaxprEqn, inputs: Sequence[Unrolled]) -> list[Unrolled]:
         outputs = run(body, [*constants, *regrouped([*carry, *here], body.jaxpr.invars[fixed:])])
         return flat(outputs[:carried]), flat(outputs[carried:])
 
-    how = {key: equation.params[key] for key in ("length", "reverse", "unroll")}
-    last, stacked = jax.lax.scan(step, flat(first), varying, **how)
+    length, up = equation.params["length"], not equation.params["reverse"]
+    last, stacked = sweep(step, flat(first), varying, length, up)
     return regrouped([*last, *stacked], equation.outvars)
 
 

@@ -1,6 +1,7 @@
 """What every task provides, and the variables that several of them share."""
 
 import abc
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -19,7 +20,7 @@ from jaxpop.ensemble.sweep import Sweep
 from jaxpop.model.base import AbstractModel
 from jaxpop.model.grid import AXES
 from jaxpop.model.model import Model
-from jaxpop.study.setup import Setup
+from jaxpop.study.setup import Influences, Setup
 from jaxpop.study.tables import Table
 
 
@@ -40,6 +41,10 @@ class Context:
     def state_shape(self) -> tuple[int, ...]:
         grid = self.model.habitat.grid.shape if isinstance(self.model, Model) else ()
         return (len(self.model.names), *grid)
+
+    @functools.cached_property
+    def influences(self) -> Influences:
+        return self.setup.influences({**self.parameters, **self.sweep.at(0)})
 
     def require_parameter(self, name: str, *, swept_too: bool = False) -> None:
         """Refuse a name that is no parameter, or that is swept while the task is to vary it."""

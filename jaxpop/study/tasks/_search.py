@@ -38,13 +38,11 @@ class SearchTask(_base.Task):
                 require_number(context, name)
                 context.require_in_range(**{name: ends})
 
-        def moves(part: Callable[[Any], Any]) -> bool:
-            values = {**context.parameters, **context.sweep.at(0)}
-            return not context.setup.influences(values, part).isdisjoint(self.over)
-
         # A profile on a grid that the search stretches would not match the result's coordinates.
-        profiles = bool(_base.space(context.model)) and not moves(lambda m: m.habitat.grid)
-        habitat = profiles and moves(lambda m: m.habitat)
+        profiles = bool(_base.space(context.model)) and context.influences.grid.isdisjoint(
+            self.over
+        )
+        habitat = profiles and not context.influences.habitat.isdisjoint(self.over)
         return self.model_copy(update={"keeps_profiles": profiles, "moves_habitat": habitat})
 
     @property
