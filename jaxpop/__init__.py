@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from jaxpop.model.habitat import Habitat as Habitat
     from jaxpop.model.model import Model as Model
     from jaxpop.model.species import Species as Species
+    from jaxpop.notebook.explorer import explore as explore
     from jaxpop.numerics.rosenbrock import Rosenbrock as Rosenbrock
     from jaxpop.study.landscape import read_density as read_density
     from jaxpop.study.landscape import read_habitat as read_habitat
@@ -57,6 +58,7 @@ _HOMES = {
     "load": "study.loading",
     "read_density": "study.landscape",
     "read_habitat": "study.landscape",
+    "explore": "notebook.explorer",
 }
 __all__ = [*_HOMES, "plot"]  # pyright: ignore[reportUnsupportedDunderAll]
 

@@ -1,5 +1,7 @@
 """The process-wide JAX settings that jaxpop makes, without importing JAX."""
 
+import atexit
+import gc
 import os
 import platform
 import sys
@@ -52,9 +54,12 @@ def cache_folder() -> Path | None:
     return None if shared else folder / (platform.node() or "local")
 
 
-def use_compilation_cache() -> None:
-    """Keep compiled programs between runs. A cache that the user has set for JAX stays."""
+def prepare_command() -> None:
+    """Settings for a process that is jaxpop's own. A cache that the user has set for JAX stays."""
     global command_cache
+    # Imports and tracing make millions of objects that all stay; searching them takes a second.
+    gc.set_threshold(500_000)
+    atexit.register(gc.freeze)
     if command_cache := cache_folder():
         own = str(command_cache / "xla")
         if os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", own) == own:

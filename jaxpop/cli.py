@@ -1,12 +1,12 @@
 """The `jaxpop` command. Whatever needs JAX is imported only once it is needed."""
 
-import atexit
 import enum
-import gc
 import os
 import sys
 import time
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -53,6 +53,20 @@ def _print_table(rows: list[list[str]]) -> None:
         print("  ".join([first.ljust(widths[0]), *cells]))
 
 
+@contextmanager
+def _ending_at_once_on_interrupt() -> Iterator[None]:
+    try:
+        yield
+    except KeyboardInterrupt:
+        print("\nInterrupted. Run the same command again to resume.", file=sys.stderr, flush=True)
+        os._exit(130)  # A chunk that XLA is computing cannot be stopped, so do not wait for it.
+
+
+_Overwrite = Annotated[
+    bool, typer.Option("--overwrite", help="Replace the results of another study.")
+]
+
+
 @app.command()
 def run(
     study: Annotated[str, typer.Argument(help="A study file, or the name of an example.")],
@@ -67,9 +81,7 @@ def run(
             help="Fix a parameter, or change a key such as habitat.intervals. May be repeated.",
         ),
     ] = None,
-    overwrite: Annotated[
-        bool, typer.Option("--overwrite", help="Replace the results of another study.")
-    ] = False,
+    overwrite: _Overwrite = False,
     figures: Annotated[bool, typer.Option(help="Draw the figures.")] = True,
     device: Annotated[
         _Device | None, typer.Option(help="Where to compute.", show_default="a GPU if JAX has one")
@@ -80,10 +92,7 @@ def run(
 ) -> None:
     """Run a study, and write result.nc, summary.csv and its figures. An unfinished run resumes."""
     began = time.monotonic()
-    _runtime.use_compilation_cache()
-    # Imports and tracing make millions of objects that all stay; searching them takes a second.
-    gc.set_threshold(500_000)
-    atexit.register(gc.freeze)
+    _runtime.prepare_command()
     if device is _Device.cpu or scheduler:  # JAX would take most of any GPU's memory.
         os.environ.setdefault("JAX_PLATFORMS", "cpu")
     from jaxpop.study import document, grid_check, loading, output, summary
@@ -91,19 +100,35 @@ def run(
     loaded = loading.load(study, dict(map(document.assignment, assignments or ())))
     folder = out or Path("out", Path(study).stem)
     kind: Any = device and device.value
-    try:
+    with _ending_at_once_on_interrupt():
         result = loaded.run(
             folder, overwrite=overwrite, figures=figures, device=kind, scheduler=scheduler
         )
-    except KeyboardInterrupt:
-        print("\nInterrupted. Run the same command again to resume.", file=sys.stderr, flush=True)
-        os._exit(130)  # A chunk that XLA is computing cannot be stopped, so do not wait for it.
     _print_table(summary.overview(result))
     names = ", ".join([output.RESULT, output.SUMMARY, *result.attrs["figures"].split()])
     seconds = time.monotonic() - began
     print(
         "", *grid_check.report(result), f"Wrote {names} to {folder} in {seconds:.1f} s.", sep="\n"
     )
+
+
+@app.command()
+def reproduce(
+    papers: Annotated[
+        list[str] | None,
+        typer.Argument(help="Folders that `jaxpop examples` lists.", show_default="all"),
+    ] = None,
+    out: Annotated[Path, typer.Option(help="The folder to write.")] = Path("out/reproduce"),
+    overwrite: _Overwrite = False,
+) -> None:
+    """Run the studies of the papers, and write a report with their numbers beside ours."""
+    began = time.monotonic()
+    os.environ["JAX_PLATFORMS"] = "cpu"  # The studies are small, and share out over processes.
+    from jaxpop.papers import reproduce
+
+    with _ending_at_once_on_interrupt():
+        _print_table(reproduce.reproduce(reproduce.chosen(papers or ()), out, overwrite))
+    print(f"\nWrote {out / reproduce.REPORT} in {time.monotonic() - began:.0f} s.")
 
 
 @app.command()

@@ -12,7 +12,7 @@ import jaxpop
 from jaxpop.study.examples import examples
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["model", "numerics", "analysis", "ensemble", "plot", "study", "cli"]
+LAYERS = ["model", "numerics", "analysis", "ensemble", "plot", "study", "notebook", "papers", "cli"]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 

@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxpop import _limits
 from jaxpop._errors import InputError, located
+from jaxpop.model import display
 from jaxpop.model.base import AbstractModel, Initial
 from jaxpop.model.delay_graph import Graph
 from jaxpop.model.delay_reaction import read_reaction
@@ -78,6 +79,15 @@ class DelayModel(AbstractModel):
         self.lagged = tuple(tuple(reaction.lagged) for reaction in read)
         self.forced = tuple(reaction.reads_time for reaction in read)
         self.signed = tuple(name in signed for name in self.names)
+
+    def __repr__(self) -> str:
+        lines = []
+        for name, rule, own in zip(self.names, self.reactions, self._own_lags(), strict=True):
+            lags = zip(self.sources[own], self.delays[own], strict=True)
+            earlier = (f"{self.names[i]}(t − {display.number(delay)})" for i, delay in lags)
+            reads = dict.fromkeys([*self.names, *earlier, *["t"] * (not self.autonomous)])
+            lines.append(f"d{name}/dt = {display.reaction(rule, reads)}")
+        return "\n".join(["Model without space", *lines])
 
     @property
     def sources(self) -> np.ndarray:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxpop._errors import InputError, suggestion
+from jaxpop.model import display
 from jaxpop.model.grid import Edge, Edges, Grid, along_axes, edges_by_side
 from jaxpop.model.ranges import POSITIVE, as_numbers, is_traced, library
 from jaxpop.model.stencil import Fields
@@ -84,6 +85,12 @@ class Habitat(eqx.Module):
         self.habitable = None if habitable.all() else habitable  # pyright: ignore[reportAttributeAccessIssue]
         self.habitable_cells = int(habitable.sum())
         self.pieces, self.piece = _pieces(grid, inside)
+
+    def __repr__(self) -> str:
+        return display.habitat_text(self)
+
+    def _repr_html_(self) -> str:
+        return display.as_html(repr(self), self)
 
     @property
     def x(self) -> Float[Array, " x"]:

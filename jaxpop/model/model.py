@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxpop import _limits
 from jaxpop._errors import InputError, located
-from jaxpop.model import coefficients
+from jaxpop.model import coefficients, display
 from jaxpop.model.base import AbstractModel, Initial
 from jaxpop.model.habitat import Habitat, on_grid
 from jaxpop.model.parabolicity import is_parabolic
@@ -54,6 +54,12 @@ class Model(AbstractModel):
         self.habitat, self.names, self.growth = habitat, names, tuple(growth)
         self.transport = tuple(Transport(tuple(m[a] for m in motions), a) for a in axes)
         self.signed = tuple(one.signed for one in species.values())
+
+    def __repr__(self) -> str:
+        return display.model_text(self)
+
+    def _repr_html_(self) -> str:
+        return display.as_html(repr(self), self.habitat)
 
     def state(self, initial: Initial) -> Field:
         """Densities as one array (species, x, y).

@@ -12,7 +12,10 @@ from jaxpop._errors import InputError, suggestion
 
 
 class Rule(eqx.Module):
-    """`function(constants, named)`, where `named` holds a value for each name in `reads`."""
+    """`function(constants, named)`, where `named` holds a value for each name in `reads`.
+
+    A function that has a `text` is displayed by it, with its `constants` by name.
+    """
 
     function: Callable[[PyTree, Mapping[str, Any]], Any] = eqx.field(static=True)
     reads: tuple[str, ...] = eqx.field(static=True)

@@ -1,5 +1,8 @@
 """Densities summed up over the habitat: their means, and their standard deviations."""
 
+from collections.abc import Sequence
+from functools import partial
+
 import numpy as np
 import xarray as xr
 from matplotlib.artist import Artist
@@ -8,9 +11,9 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 
-from jaxpop._errors import InputError
+from jaxpop._errors import InputError, located
 from jaxpop.analysis.status import REMEDIES
-from jaxpop.plot._colours import DENSITY_SCALE, INK, species_colour
+from jaxpop.plot._colours import DENSITY_SCALE, GUIDE, INK, species_colour
 from jaxpop.plot._keys import Key
 from jaxpop.plot._members import (
     allow_dims,
@@ -23,6 +26,7 @@ from jaxpop.plot._members import (
     sweep_dims,
 )
 from jaxpop.plot._panels import evenly, multiples, on_axes
+from jaxpop.plot._plane import dot, failures
 from jaxpop.plot._scales import is_geometric, label_axis
 from jaxpop.plot._sweeps import Quantity, draw_curve, draw_quantity
 from jaxpop.plot._text import plain
@@ -48,9 +52,16 @@ def mean_density(result: xr.Dataset, *, ax: Axes | None = None, x: str | None = 
     return on_axes(ax, result, draw_history)
 
 
-def sigma_plane(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
-    """Each member's path in the plane of two species' standard deviations over the nodes."""
-    return on_axes(ax, checked(result, "density"), _draw_paths)
+def sigma_plane(
+    result: xr.Dataset, *, ax: Axes | None = None, beside: xr.Dataset | None = None
+) -> Axes:
+    """Each member's path in the plane of two species' standard deviations over the nodes.
+
+    The families of a `family` result are dashed `beside` them.
+    """
+    with located("beside"):
+        families = [] if beside is None else _paths(checked(beside, "theta", "density"), "point")
+    return on_axes(ax, checked(result, "density"), partial(_draw_paths, families=families))
 
 
 def sigma_figure(result: xr.Dataset) -> Figure:
@@ -77,19 +88,20 @@ def draw_history(ax: Axes, result: xr.Dataset) -> Key:
     return Key(entries)
 
 
-def _deviations(result: xr.Dataset) -> np.ndarray:
-    """Standard deviations over the nodes inside the habitat, by member, time and species."""
+def _paths(result: xr.Dataset, dim: str) -> list[np.ndarray]:
+    """For each member, the species' standard deviations over the nodes, along `dim`."""
     space = space_dims(result)
     if not space:
         raise InputError("A standard deviation over nodes needs a habitat. Use `mean_density`.")
     if result.sizes.get("species") != 2:
         raise InputError("This plane has two species. Select them: `result.sel(species=[a, b])`.")
     density = result["density"]
-    density = density if "time" in density.dims else density.expand_dims("time")
-    values = numbers(density, *sweep_dims(result), "time", "species", *space)
-    nodes = values.reshape(result["status"].size, density.sizes["time"], 2, -1)
+    density = density if dim in density.dims else density.expand_dims(dim)
+    values = numbers(density, *sweep_dims(result), dim, "species", *space)
+    nodes = values.reshape(result["status"].size, density.sizes[dim], 2, -1)
     with np.errstate(over="ignore", invalid="ignore"):  # the last state before a blow-up
-        return np.ma.masked_invalid(nodes).std(axis=-1).filled(np.nan)
+        paths = np.ma.masked_invalid(nodes).std(axis=-1).filled(np.nan)
+    return [path[np.isfinite(path).all(axis=1)] for path in paths]
 
 
 def _frame_answers(ax: Axes, paths: list[np.ndarray], status: xr.DataArray) -> None:
@@ -101,8 +113,28 @@ def _frame_answers(ax: Axes, paths: list[np.ndarray], status: xr.DataArray) -> N
     ax.autoscale()
 
 
-def _draw_paths(ax: Axes, result: xr.Dataset) -> Key:
-    paths = [path[np.isfinite(path).all(axis=1)] for path in _deviations(result)]
+def _mark_ends(ax: Axes, paths: list[np.ndarray], result: xr.Dataset) -> dict[str, Artist]:
+    """Where each path starts, and where it ends or its member failed."""
+
+    def points(place: int, chosen: np.ndarray) -> np.ndarray:
+        kept = (path for path, keep in zip(paths, chosen, strict=True) if keep and len(path))
+        return np.reshape([path[place] for path in kept], (-1, 2)).T
+
+    index, zones = failures(result["status"])
+    failure, entries = index.values.ravel(), {}
+    look = {"color": INK, "mew": 0.7, "ms": 4.5 if len(paths) < 30 else 3}
+    if result.sizes.get("time", 1) > 1:
+        (entries["start"],) = ax.plot(*points(0, np.ones(len(paths))), "o", mfc="white", **look)
+    (entries["end"],) = ax.plot(*points(-1, np.isnan(failure)), "o", **look)
+    for number, zone in enumerate(zones):
+        entries[zone.label], marks = dot(zone), dot(zone)
+        marks.set_data(*points(-1, failure == number))
+        ax.add_artist(marks)
+    return entries
+
+
+def _draw_paths(ax: Axes, result: xr.Dataset, families: Sequence[np.ndarray] = ()) -> Key:
+    paths = _paths(result, "time")
     lines = LineCollection(paths, linewidths=1.3 if len(paths) < 30 else 0.6)
     dims = sweep_dims(result)
     scale = None
@@ -114,13 +146,10 @@ def _draw_paths(ax: Axes, result: xr.Dataset) -> Key:
     else:
         lines.set_color(species_colour(0))
     ax.add_collection(lines, autolim=False)
-    entries: dict[str, Artist] = {}
-    for label, place, face in (("start", 0, "white"), ("end", -1, INK)):
-        points = np.reshape([path[place] for path in paths if len(path)], (-1, 2))
-        look = {"color": INK, "mfc": face, "mew": 0.7, "ms": 4.5 if len(paths) < 30 else 3}
-        if place or result.sizes.get("time", 1) > 1:
-            (entries[label],) = ax.plot(*points.T, "o", **look)
+    entries = _mark_ends(ax, paths, result)
     _frame_answers(ax, paths, result["status"])
+    for family in families:
+        (entries["family"],) = ax.plot(*family.T, "--", color=GUIDE, zorder=1)
     first, second = (plain(f"σ({name})") for name in result["species"].values)
     ax.set(xlabel=first, ylabel=second)
     return Key(entries, scale)

@@ -33,6 +33,10 @@ class _Evaluation:
 
     formula: Formula
 
+    @property
+    def text(self) -> str:
+        return self.formula.text
+
     def __call__(self, parameters: Values, named: Values) -> Any:
         t = named["t"]
         now = {name: density(t) for name, density in named.items() if name != "t"}

@@ -87,6 +87,7 @@ def override(document: Document, changes: Mapping[str, Any]) -> None:
         if tables == ["parameters"]:
             if key not in table:
                 raise InputError(f"cannot set '{key}': no such parameter. {suggestion(key, table)}")
-            if isinstance(document.get("sweep"), dict):
-                document["sweep"].pop(key, None)
+            for swept in (document.get("sweep"), document.get("paired")):
+                if isinstance(swept, dict):
+                    swept.pop(key, None)
         table[key] = value

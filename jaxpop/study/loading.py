@@ -29,6 +29,9 @@ def _sweep(file: StudyFile) -> Sweep:
                     f"{name} has the value {distinct[counts.argmax()]:g} twice. Remove one; "
                     "and write decimals with a point, not a decimal comma."
                 )
+    if file.paired:
+        with located("paired"):
+            sweep *= Sweep.paired(**file.paired)
     if (sample := file.sample) is None:
         return sweep
     with located("sample"):

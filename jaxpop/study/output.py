@@ -22,7 +22,7 @@ _LOADED_BYTES = 2**26
 
 
 @contextmanager
-def _atomically(path: Path) -> Iterator[Path]:
+def atomically(path: Path) -> Iterator[Path]:
     """A scratch path that replaces `path` once it is whole and on the disk."""
     scratch = path.with_name(f".{path.name}.partial")
     try:
@@ -78,18 +78,18 @@ class Output:
 
             drawn = {f"{stem}.png": figure for stem, figure in standard_figures(result)}
         earlier = [SUMMARY, *self._stored().get("figures", "").split()]
-        with _atomically(self.folder / RESULT) as scratch:
+        with atomically(self.folder / RESULT) as scratch:
             stamped = result.assign_attrs(fingerprint=self.fingerprint, figures=" ".join(drawn))
             write_netcdf(stamped, scratch)
             for name in earlier:  # They must not stand beside the new result.
                 (self.folder / Path(name).name).unlink(missing_ok=True)
         with (
-            _atomically(self.folder / SUMMARY) as scratch,
+            atomically(self.folder / SUMMARY) as scratch,
             scratch.open("w", encoding="utf-8") as file,
         ):
             write_summary(result, file)
         for name, figure in drawn.items():
-            with _atomically(self.folder / name) as scratch:
+            with atomically(self.folder / name) as scratch:
                 figure.savefig(scratch, format="png", dpi=200)
         if result.nbytes <= _LOADED_BYTES:
             stored = stamped.copy(deep=True)

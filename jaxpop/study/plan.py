@@ -39,11 +39,12 @@ class _Stage:
 class Plan:
     """A task in its context, traced for some workers. Nothing is compiled yet."""
 
-    def __init__(self, task: Task, context: Context, workers: Workers) -> None:
+    def __init__(self, task: Task, context: Context, workers: Workers, staged: bool = True) -> None:
+        """Unless `staged`, one program serves every member, and none can call for another."""
         self.task, self.context, self.workers, sweep = task, context, workers, context.sweep
         self.fixed = {k: v for k, v in context.parameters.items() if k not in sweep.names}
         varies = not context.influences.habitat.isdisjoint(sweep.names)
-        stages = (True, False) if task.is_staged(context.model) else (False,)
+        stages = (True, False) if staged and task.is_staged(context.model) else (False,)
         widest = workers.widest(math.prod(context.state_shape) * task.states_held())
         if task.is_adaptive():  # Its later rounds are small.
             widest = min(widest, _ADAPTIVE_WIDTH)

@@ -106,4 +106,5 @@ class StudyFile(Table):
     ]
     task: dict[str, Any]
     sweep: dict[str, Series] = Field(default_factory=dict)
+    paired: dict[str, Series] = Field(default_factory=dict)
     sample: SampleTable | None = None

@@ -33,6 +33,10 @@ _SCREENINGS = 64
 class _WithParameters:
     formula: Formula
 
+    @property
+    def text(self) -> str:
+        return self.formula.text
+
     def __call__(self, parameters: Values, named: Values) -> Any:
         return self.formula({**parameters, **named})
 

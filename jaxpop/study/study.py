@@ -16,6 +16,7 @@ from jaxpop.ensemble.cluster import ClusterWorkers
 from jaxpop.ensemble.store import MemoryStore, Store, member_bytes
 from jaxpop.ensemble.sweep import Sweep
 from jaxpop.ensemble.workers import DeviceKind, LocalWorkers, Workers
+from jaxpop.model import display
 from jaxpop.model.base import AbstractModel
 from jaxpop.model.stencil import Field
 from jaxpop.study import grid_check, output
@@ -95,6 +96,21 @@ class Study:
         species = ", ".join(self._context.model.names)
         return f"<Study: {self._task.kind} of {species}; {self.sweep.size:,} members, {self.sweep}>"
 
+    def _repr_html_(self) -> str:
+        fixed = {k: v for k, v in self.parameters.items() if k not in self.sweep.names}
+        lines = [
+            f"{self.title or 'Study'}: {self._task.kind} for {self.sweep.size:,} members",
+            *(f"{k} = {display.number(v)}" for k, v in fixed.items()),
+            *(
+                f"{name}: {len(values):,} values in {display.number(values)}"
+                for dimension in self.sweep.dimensions
+                for name, values in dimension.values.items()
+            ),
+            *["", "The first member:"] * (self.sweep.size > 1),
+            repr(self._context.model),
+        ]
+        return display.as_html("\n".join(lines), getattr(self._context.model, "habitat", None))
+
     def _require_parameters(self, names: Mapping[str, Any]) -> None:
         for name in names:
             self._context.require_parameter(name, swept_too=True)
@@ -146,12 +162,14 @@ class Study:
         count = grid_check.DEFAULT_MEMBERS if asked is True else asked
         return grid_check.checked(result, self.sweep, count, run_finer)
 
-    def _plan(self, workers: Workers) -> Plan:
+    def _plan(self, workers: Workers, staged: bool = True) -> Plan:
         with self._located():
-            return Plan(self._task, self._context, workers)
+            return Plan(self._task, self._context, workers, staged)
 
-    def _in_memory(self, workers: Workers, progress: bool | None) -> xr.Dataset:
-        plan = self._plan(workers)
+    def _in_memory(
+        self, workers: Workers, progress: bool | None, staged: bool = True
+    ) -> xr.Dataset:
+        plan = self._plan(workers, staged)
         if (size := member_bytes(plan.layout) * self.sweep.size) > _limits.RESULT_BYTES:
             raise InputError(
                 f"the result would take {size / 2**30:,.0f} GiB, past the limit of "

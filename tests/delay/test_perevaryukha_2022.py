@@ -88,7 +88,7 @@ def load(name):
 def test_every_config_loads_and_every_equation_has_one():
     names = {name.split("/")[1] for name in examples() if name.startswith("perevaryukha_2022/")}
     series = {name for name in names if load(name).task["kind"] == "simulate"}
-    assert series == set(EQUATIONS)
+    assert series == {*EQUATIONS, "eq17_scenarios_in_time"}
 
 
 @pytest.mark.parametrize(

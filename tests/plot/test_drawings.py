@@ -86,6 +86,15 @@ def test_sigma_paths_are_standard_deviations_over_the_nodes_on_land(ax):
         np.testing.assert_allclose(path, np.nanstd(reached, axis=(2, 3)))
 
 
+def test_a_family_is_dashed_beside_the_paths_and_a_failed_path_is_marked(ax):
+    result = results.simulate(LINE)
+    family = results.simulate(ONE).rename(time="point").assign(theta=0.0)
+    line = plot.sigma_plane(result, ax=ax, beside=family).lines[-1]
+    assert line.get_linestyle() == "--"
+    np.testing.assert_allclose(line.get_xydata(), family["density"].std("x").dropna("point"))
+    assert "failed: blow up" in [text.get_text() for text in ax.get_legend().get_texts()]
+
+
 def test_a_blow_up_does_not_set_the_scale_for_the_other_members():
     result = results.simulate(LINE)
     result["density"][0] *= 1e6

@@ -133,3 +133,13 @@ def test_a_mistyped_path_never_runs_an_example_instead():
     assert jaxpop.load("invasion_map").sweep.size == 4096
     with pytest.raises(InputError, match="no such file"):
         jaxpop.load("mine/invasion_map.toml")
+
+
+def test_paired_values_change_together_and_cross_the_sweep(tmp_path):
+    pairs = ("amount = [0.01, 0.02, 0.03, 0.9]", "[paired]\namount = [1, 2]\nbeta = [3, 3]")
+    study = jaxpop.load(written(tmp_path, pairs))
+    assert (study.sweep.dims, study.sweep.shape) == (("alpha", "member"), (3, 2))
+    assert study.sweep.at(3) == {"alpha": 0.09, "amount": 2, "beta": 3}
+    assert jaxpop.load(written(tmp_path, pairs), {"beta": 0}).sweep.names == ("alpha", "amount")
+    with pytest.raises(InputError, match=r"paired: .* amount has 2, beta has 1"):
+        jaxpop.load(written(tmp_path, pairs, ("[3, 3]", "[3]")))

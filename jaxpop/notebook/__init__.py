@@ -1,0 +1,1 @@
+"""A study explored in Jupyter."""
