@@ -1,6 +1,7 @@
 """The `jaxpop` command. Whatever needs JAX is imported only once it is needed."""
 
 import enum
+import gc
 import os
 import sys
 import time
@@ -95,8 +96,11 @@ def run(
     _runtime.prepare_command()
     if device is _Device.cpu or scheduler:  # JAX would take most of any GPU's memory.
         os.environ.setdefault("JAX_PLATFORMS", "cpu")
+    if not scheduler:  # Where Dask is installed, xarray spends half a second importing it.
+        sys.modules.setdefault("dask", None)  # pyright: ignore[reportArgumentType]
     from jaxpop.study import document, grid_check, loading, output, summary
 
+    gc.freeze()  # What the imports made stays, so need never be searched.
     loaded = loading.load(study, dict(map(document.assignment, assignments or ())))
     folder = out or Path("out", Path(study).stem)
     kind: Any = device and device.value

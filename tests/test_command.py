@@ -106,6 +106,26 @@ def test_the_doctor_checks_each_device():
     assert run.stdout.split()[-1] == "ok"
 
 
+@pytest.mark.slow
+def test_a_kept_program_is_used_again_and_a_damaged_one_is_replaced(tmp_path, monkeypatch):
+    monkeypatch.setenv("JAXPOP_CACHE", str(tmp_path / "cache"))
+    study = written(tmp_path)
+
+    def means():
+        run = command("run", study, "--no-figures", cwd=tmp_path)
+        assert (run.returncode, run.stderr) == (0, "")
+        return xr.load_dataset(tmp_path / "out/study/result.nc").mean_density
+
+    first = means()
+    (program,) = (tmp_path / "cache").glob("*/programs/*")
+    program.write_bytes(b"damaged")
+    xr.testing.assert_equal(means(), first)
+    replaced = program.stat()
+    assert replaced.st_size > 1000
+    xr.testing.assert_equal(means(), first)
+    assert program.stat().st_mtime_ns == replaced.st_mtime_ns
+
+
 def test_a_cache_that_others_can_write_is_not_used(tmp_path, monkeypatch):
     monkeypatch.setenv("JAXPOP_CACHE", str(tmp_path / "cache"))
     assert cache_folder().parent.stat().st_mode & 0o777 == 0o700

@@ -82,9 +82,8 @@ class Program:
         if self._shelved:
             return self._shelved[0]
         with path.forced(self._on):
-            compiled = (lowered := self.traced.lower()).compile(_OPTIONS[self._on])
-        shelf.keep(self._file, lowered, compiled, self.layout())
-        return compiled
+            lowered = self.traced.lower()
+            return shelf.compile_and_keep(self._file, lowered, _OPTIONS[self._on], self.layout())
 
     def __call__(self, fixed: Values, swept: Values) -> Columns:
         with _compiling:

@@ -10,10 +10,13 @@ import hashlib
 import importlib.metadata
 import os
 import pickle
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import jax
 from jax.experimental import serialize_executable
+from jax.experimental.compilation_cache import compilation_cache
 
 from jaxpop import _runtime
 
@@ -51,10 +54,25 @@ def fetch(file: Path | None, device: Any) -> tuple[Any, Any] | None:
     return None
 
 
-def keep(file: Path | None, lowered: Any, compiled: Any, shapes: Any) -> None:
+@contextlib.contextmanager
+def _without_jaxs_cache() -> Iterator[None]:
+    """A program loaded from there serialises without its machine code, and fails when called."""
+    was = jax.config.jax_enable_compilation_cache  # pyright: ignore[reportAttributeAccessIssue]
+    jax.config.update("jax_enable_compilation_cache", False)
+    compilation_cache.reset_cache()
+    try:
+        yield
+    finally:
+        jax.config.update("jax_enable_compilation_cache", was)
+        compilation_cache.reset_cache()
+
+
+def compile_and_keep(file: Path | None, lowered: Any, options: Any, shapes: Any) -> Any:
     # A call to LAPACK or cuSOLVER works only in a process that has lowered one.
     if file is None or "_ffi" in lowered.as_text():
-        return
+        return lowered.compile(options)
+    with _without_jaxs_cache():
+        compiled = lowered.compile(options)
     with contextlib.suppress(Exception):  # The run does not depend on it.
         file.parent.mkdir(parents=True, exist_ok=True)
         scratch = file.with_suffix(f".{os.getpid()}")
@@ -62,3 +80,4 @@ def keep(file: Path | None, lowered: Any, compiled: Any, shapes: Any) -> None:
         scratch.replace(file)
         for old in sorted(file.parent.iterdir(), key=lambda path: path.stat().st_mtime)[:-_KEPT]:
             old.unlink()
+    return compiled
