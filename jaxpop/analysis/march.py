@@ -85,6 +85,8 @@ class March(eqx.Module):
     turns: Int[Array, ""]
     passage: Passage
     last_move: Scalar
+    drift: Scalar
+    """The relative change since then."""
 
 
 def begin(model: AbstractModel, stepper: Stepper, start: Field, needed: ArrayLike) -> March:
@@ -99,12 +101,18 @@ def begin(model: AbstractModel, stepper: Stepper, start: Field, needed: ArrayLik
         turns=jnp.zeros((), int),
         passage=Passage.start(),
         last_move=at.t,
+        drift=jnp.zeros(()),
     )
 
 
 def without(at: Point, gone: Bool[Array, "m *#grid"]) -> Point:
     left = (jnp.where(gone, 0, at.y), jnp.where(gone, 0, at.size))
     return eqx.tree_at(lambda at: (at.y, at.size), at, left)
+
+
+def underflows(old: Point, new: Point) -> Bool[Array, "m *#grid"]:
+    """Who has declined to where rounding would stall the steps."""
+    return (new.size < old.size) & (new.size < jnp.finfo(new.size.dtype).tiny ** 0.9)
 
 
 def follow(
@@ -117,17 +125,19 @@ def follow(
     trend = jnp.log(relative(at.size, old.at.size)) / h
     greatest = jnp.maximum(old.greatest, at.size)
     fades = (at.size < floor * greatest) & (jnp.abs(trend - old.trend) < -0.1 * trend)
-    gone = fades | ((trend < 0) & (at.size < jnp.finfo(h.dtype).tiny ** 0.9))
+    gone = fades | underflows(old.at, at)
     turned = (trend * old.trend < 0) & (changes > _SIGNIFICANT)
+    moved = old.drift + change > 10 * _SIGNIFICANT
     tracked = loops.select(
         step.accepted,
         (
             trend,
             old.turns + turned.any(),
             old.passage.after(change, h),
-            jnp.where(change > 10 * _SIGNIFICANT, at.t, old.last_move),
+            jnp.where(moved, at.t, old.last_move),
+            jnp.where(moved, 0, old.drift + change),
         ),
-        (old.trend, old.turns, old.passage, old.last_move),
+        (old.trend, old.turns, old.passage, old.last_move, old.drift),
     )
     rounding = jnp.finfo(h.dtype).eps * model.jacobian(old.at.y, old.at.t).stiffness()
     # Rounding must not swallow the whole step, or any state would seem to rest.

@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 from jaxpop._errors import InputError
 from jaxpop.analysis.failures import diagnosed, failure, failure_at_start
 from jaxpop.analysis.implicit import shielded
+from jaxpop.analysis.march import underflows, without
 from jaxpop.analysis.status import Status
 from jaxpop.model.base import AbstractModel, Initial
 from jaxpop.model.ranges import NONNEGATIVE, POSITIVE, as_numbers, is_traced
@@ -98,7 +99,7 @@ def _integrate(
             )
             status = jnp.where(zigzag < 0, Status.step_failed, status)
         h, dense = loops.select(step.accepted, (step.h, step.dense), (run.h, run.dense))
-        return _Run(step.end, status.astype(int), h, dense)
+        return _Run(without(step.end, underflows(run.at, step.end)), status.astype(int), h, dense)
 
     def reach(run: _Run, time: Array) -> tuple[_Run, Field]:
         run = loops.while_loop(

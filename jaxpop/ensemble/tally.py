@@ -23,13 +23,13 @@ class OutcomeClass(NamedTuple):
         return self.status in REMEDIES
 
 
-def _described(status: Status, survivors: tuple[str, ...]) -> OutcomeClass:
+def _described(status: Status, survivors: tuple[str, ...], species: int) -> OutcomeClass:
     if status in REMEDIES:
         return OutcomeClass(status.name, status, ())
     if not survivors:
         who = "extinct" if status is Status.extinct else "none survives"
     elif len(survivors) == 1:
-        who = f"{survivors[0]} alone"
+        who = f"{survivors[0]} {'alone' if species > 1 else 'survives'}"
     else:
         who = f"{', '.join(survivors[:-1])} and {survivors[-1]}"
     return OutcomeClass(who + _MANNER.get(status, ""), status, survivors)
@@ -69,7 +69,9 @@ def classify(result: xr.Dataset) -> tuple[xr.DataArray, list[OutcomeClass]]:
     names, status = [str(name) for name in result["species"].values], result["status"]
     keys, index = np.unique(labels(result), return_inverse=True)
     found = [
-        _described(Status(key & 255), tuple(n for i, n in enumerate(names) if key >> 8 + i & 1))
+        _described(
+            Status(key & 255), tuple(n for i, n in enumerate(names) if key >> 8 + i & 1), len(names)
+        )
         for key in keys.tolist()
     ]
     classes = sorted(found, key=lambda kind: (kind.failed, len(kind.survivors)))

@@ -92,7 +92,7 @@ def rightmost(
         return loops.when(needed, lambda: all_modes(matrix, count), nothing, lanes=lanes)
 
     def refine(state: tuple[Modes, Array, Array, Array]) -> tuple[Modes, Array, Array, Array]:
-        _, starts, shift, rounds = state
+        before, starts, shift, rounds_left = state
         basis, projection = _krylov(Factored((-matrix).plus_diagonal(shift)), starts, size)
         finite = jnp.isfinite(projection).all()
         inverses, mixtures = dense.eig(jnp.where(finite, projection[:, :size].T, 0))
@@ -107,11 +107,14 @@ def rightmost(
         spread = jnp.max(jnp.abs(values - values[0].real))
         nearer = values[0].real + jnp.maximum(jnp.abs(shift - values[0].real) / 8, spread / 4)
         modes = Modes(values[:count], vectors[:count].reshape(count, *matrix.shape), converged)
-        return modes, vectors.real + vectors.imag, nearer, rounds + 1
+        # One more round takes the error down to rounding, where it might decide the sign.
+        sharp = errors[0] * jnp.abs(shift - values[0]) < 1e-4 * jnp.abs(values[0].real)
+        done = converged & (sharp | before.converged)
+        return modes, vectors.real + vectors.imag, nearer, jnp.where(done, 0, rounds_left - 1)
 
     return loops.while_loop(
-        lambda state: needed & ~state[0].converged & (state[3] < _ROUNDS),
+        lambda state: needed & (state[3] > 0),
         refine,
-        (nothing, probe((block, length)), pace, 0),
+        (nothing, probe((block, length)), pace, _ROUNDS),
         lanes=lanes,
     )[0]

@@ -36,8 +36,9 @@ PAPER = Paper(
     exhibits=(
         standard("Figs. 1 and 5a–c", "fig1_starts", "profiles"),
         standard("Fig. 2", "fig2_failed_invasion", "space_time"),
-        standard("Fig. 3", "fig3a_by_alpha fig3b_by_beta", "mean_density"),
-        standard("Fig. 3a, the thresholds", "fig3a_takeover fig3a_return", "threshold"),
+        standard(
+            "Fig. 3", "fig3a_by_alpha fig3a_takeover fig3a_return fig3b_by_beta", "mean_density"
+        ),
         standard("Fig. 4", "fig4_coexistence", "space_time"),
         standard("Fig. 5d–f", "fig5_maps", "zone_map"),
         standard("Fig. 6", "fig6_start_decides", "space_time"),

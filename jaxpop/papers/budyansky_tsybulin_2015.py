@@ -30,6 +30,10 @@ def _on_the_line(results: Results) -> str:
     return ends(result.isel(alpha1=diagonal, alpha2=diagonal))
 
 
+def _well_posed(result: xr.Dataset) -> xr.Dataset:
+    return result.isel(share=result["status"] != Status.ill_posed)
+
+
 def _root(results: Results, member: int) -> str:
     result = results["fig4_selective"].isel(member=member)
     if result["status"] == Status.ill_posed:
@@ -75,6 +79,8 @@ PAPER = Paper(
             "With a gentler resource, the zone of coexistence is",
             "smaller",
             lambda r: _zone_of_coexistence(*(r["fig2_maps"].sel(contrast=c) for c in (0.5, 1))),
+            "This depends on the window and on the gentler resource, and we had to choose both. "
+            "In our maps the point where the zones meet moves towards the window's centre.",
         ),
         Claim(
             "Fig. 3a",
@@ -111,9 +117,10 @@ PAPER = Paper(
         Claim("Fig. 4, curve 4", "Opposite signs select", "no mixture", lambda r: _root(r, 3)),
         Claim(
             "Fig. 5",
-            "At β = 0.07 all starts end in",
+            "At β = 0.07 the paths that stay well-posed end in",
             "one mixture",
-            lambda r: mixtures(near(r["fig5_paths"], beta=0.07)),
+            lambda r: mixtures(_well_posed(near(r["fig5_paths"], beta=0.07))),
+            "From the starts with most of v, β₁₂β₂₁uv passes k₁k₂ on the way.",
         ),
         Claim(
             "Fig. 5",

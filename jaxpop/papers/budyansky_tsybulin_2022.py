@@ -2,7 +2,6 @@
 
 from functools import partial
 
-import numpy as np
 import xarray as xr
 
 from jaxpop.papers.paper import Claim, Paper, Results, Verdict
@@ -12,10 +11,8 @@ _GAMMA = 4 / 3
 _BAND = "This is an edge of a very thin band of coexistence, where members creep but do settle."
 _TABLE_1 = ("u and v (neutral family)", "v alone", "u and v", "u and v (neutral family)")
 _TABLE_2 = {
-    "C₁": "−2.2e-6, −0.07, −0.92",
-    "C₂": "−1.6e-7, −0.08, −0.39",
-    "D₁": "−1e-7, −0.05, −0.09",
-    "D₂": "−2e-7, −0.08, −0.18",
+    "C₁; C₂": "−2.2e-6, −0.07, −0.92; −1.6e-7, −0.08, −0.39",
+    "D₁; D₂": "−1e-7, −0.05, −0.09; −2e-7, −0.08, −0.18",
 }
 
 
@@ -32,7 +29,7 @@ def _row(results: Results, member: int) -> str:
 
 
 def _spectrum(results: Results, place: int) -> xr.DataArray:
-    return results["table2_spectra"]["eigenvalue_real"].isel(member=place // 2, amount=place % 2)
+    return results["table2_spectra"]["eigenvalue_real"].isel(member=place)
 
 
 def _nearly_neutral(values: xr.DataArray) -> Verdict:
@@ -50,7 +47,7 @@ PAPER = Paper(
     exhibits=(
         standard("Fig. 1", "fig1_starts", "profiles"),
         standard("Fig. 2", "fig2_maps", "zone_map"),
-        standard("Fig. 2a, line 2", "fig2_shifted_line fig2_meeting", "threshold"),
+        standard("Fig. 2, the edges as curves", "fig2_edges fig2_shifted_line", "zone_edges"),
         standard("Fig. 3", "fig3_settling", "space_time"),
         paths("Fig. 4", "fig4_paths", "fig4_families", "member"),
         paths("Fig. 5", "fig5_paths", "fig4_families", "member"),
@@ -61,10 +58,10 @@ PAPER = Paper(
     claims=(
         Claim(
             "Fig. 2a",
-            "α₁ where the line for η₂ = 3.5, and that for 4.5, cross the cosymmetric one",
+            "α₁ at which the edges of the six zones cross",
             "one common point",
-            lambda r: r["fig2_meeting"]["threshold"].values,
-            judge=lambda found: Verdict.agrees if np.ptp(found) < 1e-6 else Verdict.differs,
+            lambda r: r["fig2_edges"]["meeting_point"].sel(eta2=4).dropna("meeting").values[:, 0],
+            judge=lambda found: Verdict.agrees if len(found) == 1 else Verdict.differs,
         ),
         *(
             Claim(
@@ -104,8 +101,9 @@ PAPER = Paper(
                 f"The three rightmost eigenvalues at {point}",
                 published,
                 partial(_spectrum, place=place),
-                "The starts are not known to us, so we compare only that one eigenvalue is "
-                "nearly zero and the others are negative." * (place == 0),
+                "The starts are not known to us, and at t = ∞ all lead to one state. So we ask "
+                "only that the first is under a thousandth of the others, which are negative."
+                * (place == 0),
                 _nearly_neutral,
             )
             for place, (point, published) in enumerate(_TABLE_2.items())

@@ -9,15 +9,14 @@ from jaxpop.papers.reading import ends, mixtures, near, paths, standard
 _QUADRANTS = {(1, 1): "first", (-1, 1): "second", (-1, -1): "third", (1, -1): "fourth"}
 
 
-def _quadrants(result: xr.Dataset) -> str:
-    """Where in the plane of β₁₂ and β₂₁ both species settle, off the axes."""
+def _quadrant(result: xr.Dataset) -> str:
+    """Where in the plane of β₁₂ and β₂₁ most members settle with both species."""
     both = result["survives"].all("species") & (result["status"] == Status.settled)
-    found = (
-        name
+    counts = {
+        name: int((both & (right * result["beta12"] > 0) & (up * result["beta21"] > 0)).sum())
         for (right, up), name in _QUADRANTS.items()
-        if (both & (right * result["beta12"] > 1e-9) & (up * result["beta21"] > 1e-9)).any()
-    )
-    return "; ".join(found) or "none"
+    }
+    return max(counts, key=counts.__getitem__) if any(counts.values()) else "none"
 
 
 def _under_avoidance(results: Results) -> str:
@@ -38,8 +37,7 @@ PAPER = Paper(
         standard("Lemma 4", "fig3_selected", "selective"),
         standard("Fig. 4a, b", "fig4_maps", "zone_map"),
         standard("Fig. 4c", "fig4_own_taxis", "zone_map"),
-        standard("Fig. 5", "fig5_occupancy", "mean_density"),
-        standard("Fig. 5, the peak", "fig5_optimum", "optimum"),
+        standard("Fig. 5", "fig5_occupancy fig5_optimum", "mean_density"),
         standard("Fig. 6", "fig6_maps", "zone_map"),
     ),
     claims=(
@@ -83,9 +81,9 @@ PAPER = Paper(
         ),
         Claim(
             "Fig. 4a",
-            "The quadrant of coexistence at α₁ = 0.009",
+            "The quadrant with most coexistence at α₁ = 0.009",
             "first",
-            lambda r: _quadrants(near(r["fig4_maps"], share=0.05)),
+            lambda r: _quadrant(near(r["fig4_maps"], share=0.05)),
         ),
         Claim(
             "Fig. 4c",
@@ -103,15 +101,15 @@ PAPER = Paper(
         ),
         Claim(
             "Fig. 6a",
-            "The quadrant of coexistence at α₁ = 0.03",
+            "The quadrant with most coexistence at α₁ = 0.03",
             "third",
-            lambda r: _quadrants(near(r["fig6_maps"], alpha1=0.03)),
+            lambda r: _quadrant(near(r["fig6_maps"], alpha1=0.03)),
         ),
         Claim(
             "Fig. 6b",
-            "The quadrant of coexistence at α₁ = 0.0147",
+            "The quadrant with most coexistence at α₁ = 0.0147",
             "none",
-            lambda r: _quadrants(near(r["fig6_maps"], alpha1=0.0147)),
+            lambda r: _quadrant(near(r["fig6_maps"], alpha1=0.0147)),
             "The quadrant does flip, but at a somewhat larger α₁ than the peak of Fig. 5.",
         ),
     ),

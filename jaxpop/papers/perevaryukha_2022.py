@@ -53,13 +53,11 @@ PAPER = Paper(
     doi="10.18500/0869-6632-2022-30-4-436-455",
     exhibits=(
         standard("Fig. 2", "eq17_crisis", "crisis phase_plane"),
-        standard("The equilibrium of Fig. 2", "eq17_roots eq17_hopf", "spectrum threshold"),
-        standard("Scenarios in time", "eq17_scenarios_in_time", "crisis"),
-        standard("Scenarios to their ends", "eq17_scenarios", "zone_map"),
+        standard("The equilibrium of Fig. 2", "eq17_roots eq17_hopf", "spectrum"),
+        standard("Scenarios", "eq17_scenarios_in_time eq17_scenarios", "crisis"),
         standard("Maps of equation 17", "eq17_outcome_map eq17_random_delays", "zone_map"),
         standard("Equation 16", "eq16_two_maxima", "crisis"),
-        standard("Hutchinson's minima", "eq02_minima", "mean_density"),
-        standard("Hopf points", "eq02_hopf eq13_hopf", "threshold"),
+        standard("Cycles and their onset", "eq02_minima eq02_hopf eq13_hopf", "mean_density"),
         standard("The other equations", _OTHER_EQUATIONS, "mean_density"),
     ),
     claims=(

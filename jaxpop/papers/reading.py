@@ -69,7 +69,7 @@ def paths(label: str, study: str, families: str, dim: str) -> Exhibit:
         return [
             drawn(
                 plot.sigma_plane,
-                result.isel({dim: at}),
+                result.isel({dim: at}).drop_vars("member", errors="ignore"),
                 beside=family.isel({dim: at}) if dim in family.dims and dim != "member" else family,
             )
             for at in range(result.sizes[dim])

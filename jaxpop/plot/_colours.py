@@ -5,12 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib import colormaps
-from matplotlib.colors import to_hex, to_rgb
+from matplotlib.colors import ListedColormap, to_hex, to_rgb
 
 from jaxpop.analysis.status import Status
 from jaxpop.plot._text import status_words
 
 DENSITY_SCALE = "viridis"
+LINE_SCALE = ListedColormap(colormaps[DENSITY_SCALE](np.linspace(0, 0.85, 256)))
+"""Without the yellow, which a thin line on white cannot carry."""
 SIGNED_SCALE = "RdBu_r"
 INK = "#222222"
 GUIDE = "#999999"

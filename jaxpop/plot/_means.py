@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 from jaxpop._errors import InputError, located
 from jaxpop.analysis.status import REMEDIES
-from jaxpop.plot._colours import DENSITY_SCALE, GUIDE, INK, species_colour
+from jaxpop.plot._colours import GUIDE, INK, LINE_SCALE, species_colour
 from jaxpop.plot._keys import Key
 from jaxpop.plot._members import (
     allow_dims,
@@ -141,7 +141,7 @@ def _draw_paths(ax: Axes, result: xr.Dataset, families: Sequence[np.ndarray] = (
     if len(dims) == 1:
         name, _, values = leading(result, dims[0])
         norm = LogNorm if values.min() > 0 and is_geometric(np.unique(values)) else Normalize
-        lines.set(array=values, cmap=DENSITY_SCALE, norm=norm(values.min(), values.max()))
+        lines.set(array=values, cmap=LINE_SCALE, norm=norm(values.min(), values.max()))
         scale = name, lines
     else:
         lines.set_color(species_colour(0))

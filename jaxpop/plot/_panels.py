@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 from jaxpop.analysis.status import REMEDIES
 from jaxpop.plot._keys import Key, explain, make_room
-from jaxpop.plot._members import leading
+from jaxpop.plot._members import leading, parameters
 from jaxpop.plot._text import caption, plain, status_words
 
 Size = tuple[float, float]
@@ -75,6 +75,8 @@ def multiples(
     else:
         figure.suptitle(heading, size=11)
         common = [name for name, coordinate in shown.coords.items() if coordinate.ndim == 0]
+        # A member's parameters say more than its number.
+        common += [dim for dim in over if parameters(shown, dim)[0].name != dim]
         for place, panel in panels.items():
             letters = int(width / columns * _LETTERS_PER_INCH)
             axes[place].set_title(plain(_remarks(panel, common), letters), size=9)
@@ -92,6 +94,7 @@ def evenly(count: int, most: int) -> np.ndarray:
 def _thinned(result: xr.Dataset, over: Sequence[str], most: int) -> tuple[xr.Dataset, list[str]]:
     """Some values along the first two of `over`, the middle one of the rest, and a note on it."""
     over = [dim for dim in over if dim in result.dims]
+    over.sort(key=lambda dim: result.sizes[dim] == 1)
     sizes = [result.sizes[dim] for dim in over]
     counts = [most]
     if len(over) > 1:

@@ -5,6 +5,7 @@ import xarray as xr
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
+from matplotlib.colors import to_rgb
 from matplotlib.figure import Figure
 
 from jaxpop._errors import InputError, located
@@ -134,7 +135,8 @@ def _draw_comparison(ax: Axes, plane: xr.Dataset, line: xr.Dataset) -> Key:
     (dim,) = space_dims(line)
     for name, density in along(line["density"], "species"):
         names += [] if name in names else [name]
-        colour = species_colour(names.index(name))
+        # Darker, so that it shows where the two models agree.
+        colour = tuple(0.45 * part for part in to_rgb(species_colour(names.index(name))))
         (entries[f"{name}, 1-D model"],) = ax.plot(
             line[dim].values, numbers(density, dim), "--", color=colour
         )
@@ -161,7 +163,7 @@ def map_size(result: xr.Dataset) -> Size:
     width, height = (np.ptp(result[dim].values) or 1 for dim in ("x", "y"))
     ratio = float(np.clip(height / width, 0.3, 1.6))
     across = 4 / max(ratio, 1)
-    return across + 1.6, across * ratio + 0.8
+    return across + 1.6, across * ratio + 1.0
 
 
 def draw_density_map(ax: Axes, result: xr.Dataset) -> Key:

@@ -38,11 +38,11 @@ def draw_quantity(ax: Axes, result: xr.Dataset, quantity: Quantity, x: str | Non
     dims = sweep_dims(result)
     if not dims:
         return _draw_member(ax, result, quantity)
-    several = result.sizes.get(quantity.each, 1) > 1
+    several = result[quantity.variable].sizes.get(quantity.each, 1) > 1
     if len(dims) == 1 and (x or several or not is_cloud(result, dims[0])):
         return _draw_curves(ax, result, quantity, x)
     allow_dims(result, dims, 2)
-    allow_dims(result, [*dims, quantity.each], 2)
+    allow_dims(result, [*dims, *[quantity.each] * several], 2)
     return _draw_map(ax, result, quantity, x)
 
 
@@ -50,7 +50,8 @@ def quantity_figure(result: xr.Dataset, quantity: Quantity) -> Figure:
     """`quantity` over any sweep. Species share a panel where they can; parameters never do."""
     dims = sweep_dims(result)
     mapped = len(dims) > 1 or any(is_cloud(result, dim) for dim in dims)
-    each = quantity.each if mapped or quantity.each == "parameter" else None
+    apart = mapped or quantity.each == "parameter"
+    each = quantity.each if apart and quantity.each in result[quantity.variable].dims else None
     draw = partial(draw_quantity, quantity=quantity)
     size = PANEL if dims else (3.4, 3.4)
     return multiples(result, draw, beyond_plane(result), each=each, most=12, size=size)

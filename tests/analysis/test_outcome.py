@@ -110,6 +110,20 @@ def test_the_slightest_edge_beside_a_family_decides_the_winner():
     assert (ends.end_time[[0, 2]] > 1e6).all()
 
 
+@pytest.mark.slow
+def test_every_member_along_a_cosymmetric_line_is_neutral():
+    habitat = Habitat(2.0, 100, lambda x: 3 * jnp.sin(jnp.pi * x / 2) ** 3 + 0.1)
+    bump = np.where((habitat.x > 0.21) & (habitat.x < 0.81), np.sin(np.pi * habitat.x / 2), 0)
+
+    def end(alpha):
+        u, v = (Species(0.01 * c, c, resource_taxis=alpha * c / 3) for c in (3, 4))
+        return jaxpop.outcome(Model(habitat, u=u, v=v), [habitat.resource, 0.6 * bump])
+
+    ends = jax.jit(jax.vmap(end))(jnp.linspace(0, 0.09, 32))
+    assert ends.status.tolist() == [Status.neutral] * 32
+    assert (ends.end_time > 0.5).all()  # Many small steps add up to a move.
+
+
 def test_a_neutral_member_lands_where_an_accurate_run_lands():
     one = member(eta=(3, 4), alpha=(0.03, 0.04))
     np.testing.assert_allclose(outcomes(one).mean_density[0], reference(one, 1e3), atol=1e-5)

@@ -40,6 +40,19 @@ def test_every_solver_agrees_with_scipy(options):
     assert run.density.min() >= 0
 
 
+def test_a_loser_declines_past_the_smallest_number_without_stalling_the_run():
+    model = Model(
+        Habitat(2.0, 20, hill),
+        u=Species(0.03, 3.0),
+        v=Species(0.04, 3.5, resource_taxis=0.0, taxis={"u": -0.05}),
+    )
+    run = jaxpop.simulate(model, START, [0.0, 1e3, 1e5, 1e8])
+    assert run.status == Status.ok
+    assert 0 < run.mean_density[1, 1] < 1e-3
+    assert run.mean_density[-1, 1] == 0
+    np.testing.assert_allclose(run.density[-1, 0], run.density[-2, 0], rtol=1e-6)
+
+
 def test_a_fixed_step_past_its_stability_limit_says_so():
     run = jaxpop.simulate(invasion(), START, TIMES, solver="rk4", step=0.25)
     assert run.status == Status.step_failed

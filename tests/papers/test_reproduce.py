@@ -52,7 +52,7 @@ def report(tmp_path_factory):
 NUMBERS = {
     "α from which the invader takes over": [0.01298],
     "α from which the resident returns": [0.12541],
-    "α₁ where the line": [0.018794, 0.018794],
+    "α₁ at which the edges": [0.018794],
     "α₂ of near-multistability at α₁ = 0.06, η₂ = 4.5": [0.085362],
     "α₂ of near-multistability at α₁ = 0.06, η₂ = 3.5": [0.074578],
     "α₂ of near-multistability at α₁ = 0.0, η₂ = 3.5": [0.002896],
@@ -64,7 +64,7 @@ NUMBERS = {
     "rτ from which swings grow": [10.6029],
 }
 DIFFERENCES = {
-    "budyansky_tsybulin_2015": ["Fig. 4, curve 1"],
+    "budyansky_tsybulin_2015": ["Fig. 2", "Fig. 4, curve 1"],
     "budyansky_tsybulin_2022": [],
     "budyansky_tsybulin_2023": ["Fig. 3a", "Fig. 4c", "Fig. 6b"],
     "budyansky_2023": ["Fig. 3a", "Fig. 5, text", "Hypothesis 1.1"],

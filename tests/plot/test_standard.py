@@ -55,6 +55,17 @@ def texts(figure):
     return [node.text for node in ElementTree.fromstring(file.getvalue()).findall(".//{*}text")]
 
 
+def test_a_map_of_thresholds_has_one_panel_and_paired_members_are_named_by_their_values():
+    result = results.threshold(results.crossed(a=[0, 1], b=[0, 1])).assign_coords(
+        species=["u", "v"]
+    )
+    ((_, figure),) = plot.standard_figures(result)
+    assert sum(bool(ax.get_xlabel()) for ax in figure.axes) == 1
+    figures = dict(plot.standard_figures(results.simulate(results.drawn(2, "a", "b"))))
+    titles = [ax.get_title() for ax in figures["mean_density"].axes]
+    assert [title[:4] for title in titles] == ["a = "] * 2
+
+
 @pytest.mark.parametrize("task", TASKS)
 @pytest.mark.parametrize(
     "sweep", [s if s == "none" else pytest.param(s, marks=pytest.mark.slow) for s in SWEEPS]
