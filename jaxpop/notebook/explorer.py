@@ -13,8 +13,6 @@ from jaxpop.notebook.member import Probe, figure_of
 from jaxpop.plot._scales import is_geometric
 from jaxpop.study.study import Study
 
-_POSITIONS = 200
-
 
 def explore(
     study: Study, *, ranges: Mapping[str, Sequence[float]] | None = None, times: Any = None
@@ -55,7 +53,7 @@ def _slider(name: str, value: float, swept: np.ndarray | None, ends: Any) -> Any
     kind = ipywidgets.FloatSlider
     if low > 0 and swept is not None and is_geometric(np.unique(swept)):
         kind, low, high = ipywidgets.FloatLogSlider, np.log10(low), np.log10(high)
-    scale = {"min": low, "max": high, "step": (high - low) / _POSITIONS}
+    scale = {"min": low, "max": high, "step": None}  # A step would round a picked member's values.
     look = {"readout_format": ".4g", "style": {"description_width": "6em"}}
     return kind(value=float(np.clip(value, *ends)), description=name, **scale, **look)
 

@@ -100,10 +100,10 @@ def figure_of(member: Member) -> Figure:
         panels.append((title, lambda ax: plot.profiles(state, ax=ax)))
     if steady:
         panels.append(("spectrum", lambda ax: plot.spectrum(end, ax=ax)))
-    figure = Figure(figsize=(3.8 * max(len(panels), 2), 2.9), layout="constrained")
-    for ax, (heading, draw) in zip(
-        figure.subplots(1, len(panels), squeeze=False)[0], panels, strict=True
-    ):
+    # A fixed layout draws in half the time, and holds still as a slider moves.
+    figure = Figure(figsize=(4.2 * len(panels), 2.9))
+    for place, (heading, draw) in enumerate(panels):
+        ax = figure.add_axes(((place + 0.17) / len(panels), 0.17, 0.56 / len(panels), 0.73))
         draw(ax)
         ax.set_title(heading, size=10, parse_math=False)
     return figure
