@@ -96,8 +96,6 @@ def run(
     _runtime.prepare_command()
     if device is _Device.cpu or scheduler:  # JAX would take most of any GPU's memory.
         os.environ.setdefault("JAX_PLATFORMS", "cpu")
-    if not scheduler:  # Where Dask is installed, xarray spends half a second importing it.
-        sys.modules.setdefault("dask", None)  # pyright: ignore[reportArgumentType]
     from jaxpop.study import document, grid_check, loading, output, summary
 
     gc.freeze()  # What the imports made stays, so need never be searched.
