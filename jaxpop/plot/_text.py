@@ -24,12 +24,12 @@ def caption(result: xr.Dataset, skip: Collection[object] = ()) -> str:
     return ", ".join(
         _setting(str(name), coordinate.values)
         for name, coordinate in result.coords.items()
-        if coordinate.ndim == 0 and name not in skip
+        if coordinate.ndim == 0 and name not in (*skip, "lower_bound", "upper_bound")
     )
 
 
 def _setting(name: str, value: np.ndarray) -> str:
-    if name in ("species", "parameter"):
+    if name in ("species", "parameter", "condition"):
         return str(value)
     shown = f"{value:.4g}".replace("-", "\N{MINUS SIGN}") if value.dtype.kind == "f" else value
     return "\N{NO-BREAK SPACE}".join(("t" if name == "time" else name, "=", str(shown)))

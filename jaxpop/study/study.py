@@ -94,12 +94,15 @@ class Study:
 
     def __repr__(self) -> str:
         species = ", ".join(self._context.model.names)
-        return f"<Study: {self._task.kind} of {species}; {self.sweep.size:,} members, {self.sweep}>"
+        return f"<Study: {self._task.kind} of {species}; {self._members()}, {self.sweep}>"
+
+    def _members(self) -> str:
+        return f"{self.sweep.size:,} member{'s' * (self.sweep.size != 1)}"
 
     def _repr_html_(self) -> str:
         fixed = {k: v for k, v in self.parameters.items() if k not in self.sweep.names}
         lines = [
-            f"{self.title or 'Study'}: {self._task.kind} for {self.sweep.size:,} members",
+            f"{self.title or 'Study'}: {self._task.kind} for {self._members()}",
             *(f"{k} = {display.number(v)}" for k, v in fixed.items()),
             *(
                 f"{name}: {len(values):,} values in {display.number(values)}"
