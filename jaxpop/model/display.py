@@ -53,7 +53,7 @@ def _flux(name: str, motion: "Motion", names: Sequence[str], gradient: str) -> s
 
 def _equations(model: "Model") -> Iterator[str]:
     names = model.names
-    crowd = f"({' + '.join(names)})" if len(names) > 1 else names[0]
+    crowd = ("({})" if len(names) > 1 else "{}").format(" + ".join(names))
     for i, (name, growth) in enumerate(zip(names, model.growth, strict=True)):
         motions = [transport.motions[i] for transport in model.transport]
         if len({_flux(name, motion, names, "∇") for motion in motions}) == 1:

@@ -40,13 +40,10 @@ def explore(
 def _slider(name: str, value: float, swept: np.ndarray | None, ends: Any) -> Any:
     import ipywidgets
 
-    if ends is None:
-        varies = swept is not None and np.ptp(swept) > 0
-        ends = (
-            (np.min(swept), np.max(swept))
-            if varies
-            else sorted((0, 2 * value) if value else (-1, 1))
-        )
+    if ends is None and swept is not None and np.ptp(swept) > 0:
+        ends = swept.min(), swept.max()
+    elif ends is None:
+        ends = sorted((0, 2 * value)) if value else (-1, 1)
     if np.shape(ends) != (2,) or not ends[0] < ends[1]:
         raise InputError(f"the range of '{name}' must be (low, high), with low < high.")
     low, high = map(float, ends)
@@ -99,7 +96,9 @@ class Explorer:
             slider.observe(self._moved, "value")
 
     def _repr_mimebundle_(self, **options: Any) -> Any:
-        return self._panel._repr_mimebundle_(**options) | {"text/plain": "jaxpop's explorer"}
+        return (self._panel._repr_mimebundle_(**options) or {}) | {
+            "text/plain": "jaxpop's explorer"
+        }
 
     def _telling(self, work: Callable[[], None]) -> None:
         """An error in a widget's callback would go to a log that nobody reads."""

@@ -1,5 +1,6 @@
 """A result as a NetCDF file, written a slab at a time so that it never has to fit in memory."""
 
+import io
 import math
 from collections.abc import Iterator
 from pathlib import Path
@@ -13,6 +14,36 @@ import xarray as xr
 from jaxpop.ensemble.store import release
 
 _SLAB_BYTES = 2**23
+
+
+class _Sink(io.FileIO):
+    """A file that holds back the error of a full disk until it is closed.
+
+    HDF5 cannot close a file after a failed write, and then crashes the interpreter's exit.
+    """
+
+    failure: OSError | None = None
+
+    def write(self, data: Any, /) -> int:
+        rest = whole = memoryview(data).cast("B")
+        try:
+            while rest and not self.failure:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.failure = error
+        return len(whole)
+
+    def truncate(self, size: int | None = None, /) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = error
+            return 0
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+        if self.failure:
+            raise self.failure
 
 
 def _slabs(values: np.ndarray) -> Iterator[tuple[Any, ...]]:
@@ -51,8 +82,7 @@ def _write(stored: h5netcdf.File, name: str, variable: xr.Variable, coordinates:
 
 def write_netcdf(result: xr.Dataset, path: Path) -> None:
     further = {str(k): set(v.dims) for k, v in result.coords.items() if k not in result.dims}
-    # Given a file and not a path, HDF5 reports a full disk as the OSError that it is.
-    with path.open("w+b") as file, h5netcdf.File(file, "w") as stored:
+    with _Sink(path, "w+") as file, h5netcdf.File(file, "w") as stored:
         stored.attrs.update(result.attrs)
         stored.dimensions = dict(result.sizes)
         for name, variable in result.variables.items():

@@ -112,7 +112,7 @@ def test_members_that_the_first_attempt_leaves_get_a_second(tmp_path):
 @pytest.mark.slow
 def test_the_grid_check_finds_the_error_and_the_labels_that_change():
     task = {"kind": "outcome", "grid_check": True}
-    alphas = [0.06, *np.linspace(0.121, 0.127, 7), 0.18]
+    alphas = [0.06, *np.linspace(0.125, 0.1255, 6), 0.18]
     with pytest.warns(JaxpopWarning, match="finer grid"):
         result = Study(invasion, task, sweep={"alpha": alphas}).run()
 
