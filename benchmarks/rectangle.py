@@ -116,7 +116,7 @@ def main() -> None:
         if agrees(*p)
     )
     own, other = harness.best_times(
-        functools.partial(study.run, progress=False), lambda: agrees(rtol, atol), repeats=1
+        functools.partial(study.run, progress=False), lambda: agrees(rtol, atol)
     )
     row = [own / len(alphas), other / len(alphas), f"{rtol:g}, {atol:g}", other / own]
     harness.report(["jaxpop, s a member", "peer, s", "peer's rtol, atol", "ratio"], [row])
