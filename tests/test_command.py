@@ -92,6 +92,11 @@ def test_help_and_version_do_not_import_jax():
         assert not any(line.endswith(" jax") for line in run.stderr.splitlines())
 
 
+def test_loading_a_study_does_not_import_diffrax():
+    script = "import sys, jaxpop; jaxpop.load('invasion_map'); print('diffrax' in sys.modules)"
+    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "False\n"
+
+
 def test_a_gpu_that_is_not_there_is_an_error(tmp_path, monkeypatch):
     monkeypatch.setenv("JAX_PLATFORMS", "cpu")
     run = command("run", "invasion_map", "--device", "gpu", cwd=tmp_path)

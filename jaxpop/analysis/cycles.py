@@ -11,7 +11,7 @@ from jaxpop.model.base import AbstractModel
 from jaxpop.model.stencil import Field
 from jaxpop.numerics import loops
 from jaxpop.numerics.recurrence import FRACTIONS, Recurrence
-from jaxpop.numerics.rosenbrock import Rosenbrock
+from jaxpop.numerics.solvers import solver_named
 from jaxpop.numerics.stepping import Stepper
 
 _RTOL = 1e-6
@@ -44,7 +44,7 @@ def watch(
     model: AbstractModel, start: Field, ceiling: ArrayLike, budget: int, needed: ArrayLike
 ) -> Watch:
     """Follow `start` until it repeats itself, dies down or fails."""
-    stepper = Stepper(model, Rosenbrock(4), _RTOL)
+    stepper = Stepper(model, solver_named("rodas4"), _RTOL)
 
     def advance(old: Watch) -> Watch:
         step = stepper.step(old.march.at)

@@ -2,7 +2,6 @@
 
 import enum
 
-import diffrax
 import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
@@ -12,6 +11,7 @@ from jaxpop.analysis.status import Status
 from jaxpop.model.base import AbstractModel
 from jaxpop.model.stencil import Field
 from jaxpop.numerics import loops
+from jaxpop.numerics.solvers import AbstractSolver
 from jaxpop.numerics.stepping import Point, Scalar, Step, Stepper, relative
 
 LOOSEST, TIGHTEST = 1e-2, 1e-8
@@ -153,7 +153,7 @@ def follow(
 def march(
     model: AbstractModel,
     start: Field,
-    solver: diffrax.AbstractSolver,
+    solver: AbstractSolver,
     care: Care,
     ceiling: ArrayLike,
     budget: int,

@@ -2,7 +2,6 @@
 
 import functools
 
-import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -18,8 +17,7 @@ from jaxpop.analysis.status import Status
 from jaxpop.model.base import AbstractModel, Initial
 from jaxpop.model.stencil import Field
 from jaxpop.numerics import loops
-from jaxpop.numerics.rosenbrock import Rosenbrock
-from jaxpop.numerics.stepping import Solver, is_adaptive, is_implicit, solver_named
+from jaxpop.numerics.solvers import AbstractSolver, Solver, is_adaptive, is_implicit, solver_named
 
 MAX_STEPS = 100_000
 _QUICK_STEPS = 5_000
@@ -114,7 +112,7 @@ class _Search(eqx.Module):
 
 def _attempt(
     model: AbstractModel,
-    solver: diffrax.AbstractSolver,
+    solver: AbstractSolver,
     ceiling: ArrayLike,
     budget: int,
     s: _Search,
@@ -183,7 +181,7 @@ def _forced_end(
 def _outcome(
     model: AbstractModel,
     start: Field,
-    solver: diffrax.AbstractSolver,
+    solver: AbstractSolver,
     rtol: Array,
     ceiling: Array,
     budget: int,
@@ -248,7 +246,7 @@ def outcome(
 def _alone(single: AbstractModel, start: Field) -> Float[Array, "*grid"]:
     fixed, start = jax.lax.stop_gradient((single, start))
     ok = fixed.can_start(start)
-    run = march(fixed, start, Rosenbrock(3), _first_care(fixed), jnp.inf, MAX_STEPS, ok)
+    run = march(fixed, start, solver_named("rodas3"), _first_care(fixed), jnp.inf, MAX_STEPS, ok)
     rests = run.stop == Stop.at_rest
     # An ill-posed state is handed on as it is, for the analysis that starts from it to say so.
     usable = rests | (run.stop == Status.ill_posed)

@@ -14,7 +14,7 @@ from jaxpop.analysis.steady import nearest_root
 from jaxpop.model.base import AbstractModel
 from jaxpop.model.model import Model
 from jaxpop.model.stencil import Field, Stencil
-from jaxpop.numerics.rosenbrock import Rosenbrock
+from jaxpop.numerics.solvers import solver_named
 from jaxpop.numerics.stepping import Scalar
 
 Start = Literal["dynamics", "initial"]
@@ -40,7 +40,7 @@ def rest_state(model: AbstractModel, guess: Field, start: Start, marches: ArrayL
     valid, attracts = model.can_start(guess), jnp.asarray(False)
     if start == "dynamics":
         care = Care(jnp.asarray(LOOSEST), jnp.asarray(LOOSEST**3), jnp.asarray(False))
-        run = march(model, guess, Rosenbrock(3), care, jnp.inf, _STEPS, valid & marches)
+        run = march(model, guess, solver_named("rodas3"), care, jnp.inf, _STEPS, valid & marches)
         attracts = run.stop == Stop.at_rest
         guess = jnp.where(attracts | (run.stop == Stop.swinging), run.at.y, guess)
     density, found = nearest_root(model, guess, valid)

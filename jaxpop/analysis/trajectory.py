@@ -3,7 +3,6 @@
 import functools
 from typing import Any
 
-import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -19,7 +18,8 @@ from jaxpop.model.base import AbstractModel, Initial
 from jaxpop.model.ranges import NONNEGATIVE, POSITIVE, as_numbers, is_traced
 from jaxpop.model.stencil import Field
 from jaxpop.numerics import loops
-from jaxpop.numerics.stepping import Point, Solver, Stepper, is_adaptive, is_implicit, solver_named
+from jaxpop.numerics.solvers import AbstractSolver, Solver, is_adaptive, is_implicit, solver_named
+from jaxpop.numerics.stepping import Point, Stepper
 
 RTOL = 1e-6
 
@@ -79,7 +79,7 @@ def _end_time(problem: _Problem, stepper: Stepper, run: _Run) -> Float[Array, ""
 
 
 def _integrate(
-    solver: diffrax.AbstractSolver, budget: int, problem: _Problem, differentiable: bool
+    solver: AbstractSolver, budget: int, problem: _Problem, differentiable: bool
 ) -> Trajectory:
     model, start, last = problem.model, problem.start, problem.times[-1]
     stepper = Stepper(model, solver, problem.rtol, None if is_adaptive(solver) else problem.step)
@@ -135,12 +135,12 @@ def _unsigned(model: AbstractModel, density: Field) -> np.ndarray:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _trajectory(solver: diffrax.AbstractSolver, budget: int, problem: _Problem) -> Trajectory:
+def _trajectory(solver: AbstractSolver, budget: int, problem: _Problem) -> Trajectory:
     return _integrate(solver, budget, problem, differentiable=False)
 
 
 @_trajectory.defjvp
-def _(solver: diffrax.AbstractSolver, budget: int, primals: Any, tangents: Any) -> Any:
+def _(solver: AbstractSolver, budget: int, primals: Any, tangents: Any) -> Any:
     # A member that fails has no derivative, and must not spoil that of a shared parameter.
     ok = _integrate(solver, budget, jax.lax.stop_gradient(primals[0]), False).status == Status.ok
     return jax.jvp(lambda p: _integrate(solver, budget, shielded(p, ok), True), primals, tangents)

@@ -9,7 +9,6 @@ import itertools
 import math
 from typing import Protocol
 
-import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -18,6 +17,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxpop.numerics.loops import select
 from jaxpop.numerics.pieces import Attempt, Method, Piece, method_of
+from jaxpop.numerics.solvers import AbstractSolver
 from jaxpop.numerics.stepping import Scalar
 
 _MOST_BREAKS = 256
@@ -86,14 +86,14 @@ class DelayStepper(eqx.Module):
     breaks: Float[Array, " sum"]
     ranks: Int[Array, " lag"]
     """The place of each delay among the `breaks`; after it, the lag has left the history."""
-    solver: diffrax.AbstractERK = eqx.field(static=True)
+    solver: AbstractSolver = eqx.field(static=True)
     capacity: int = eqx.field(static=True)
 
     def __init__(
         self,
         system: Equations,
         start: Array,
-        solver: diffrax.AbstractERK,
+        solver: AbstractSolver,
         rtol: Scalar,
         pace: Scalar,
         capacity: int,

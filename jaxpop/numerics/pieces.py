@@ -4,12 +4,13 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
+
+from jaxpop.numerics.solvers import AbstractSolver, term
 
 
 class Piece(eqx.Module):
@@ -57,7 +58,7 @@ class Method(NamedTuple):
 
     order: int
     fractions: np.ndarray
-    tableau: diffrax.ButcherTableau
+    tableau: Any
     dense: Float[np.ndarray, "degree stage"]
 
     def attempt(self, slope: Callable[[int, Array], Array], y: Array, h: Array) -> Attempt:
@@ -74,9 +75,9 @@ class Method(NamedTuple):
 
 
 @functools.cache
-def method_of(solver: diffrax.AbstractERK) -> Method:
-    tableau: Any = solver.tableau
-    order = int(solver.order(diffrax.ODETerm(lambda t, y, args: y)) or 1)
+def method_of(solver: AbstractSolver) -> Method:
+    tableau: Any = solver.tableau  # pyright: ignore[reportAttributeAccessIssue]
+    order = int(solver.order(term()) or 1)
     stages, degree = len(tableau.b_sol), max(order, 3)
 
     # Dense output is linear in the stages, so a unit vector for each gives its weights.

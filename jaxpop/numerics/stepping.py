@@ -1,22 +1,17 @@
 """Step-size control around any Diffrax solver, with errors relative to each component's size."""
 
-from collections.abc import Callable
-from typing import Any, ClassVar, Protocol
+from typing import Protocol
 
-import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from jaxpop._errors import InputError, suggestion
 from jaxpop.model.stencil import Field, Stencil
 from jaxpop.numerics.loops import select
-from jaxpop.numerics.rosenbrock import Rosenbrock
+from jaxpop.numerics.solvers import AbstractSolver, is_adaptive, succeeded, term, with_tolerances
 
 Scalar = Float[Array, ""]
-Solver = str | diffrax.AbstractSolver
 
 
 class System(Protocol):
@@ -25,56 +20,6 @@ class System(Protocol):
     def peak(self, field: Field) -> Array: ...
     @property
     def autonomous(self) -> bool: ...
-
-
-class RungeKutta4(diffrax.AbstractERK):
-    """The classical method. It has no error estimate, so its step is fixed."""
-
-    tableau: ClassVar[Any] = diffrax.ButcherTableau(
-        a_lower=(np.array([0.5]), np.array([0.0, 0.5]), np.array([0.0, 0.0, 1.0])),
-        b_sol=np.array([1, 2, 2, 1]) / 6,
-        b_error=np.zeros(4),
-        c=np.array([0.5, 0.5, 1.0]),
-    )
-    interpolation_cls: ClassVar[Callable[..., Any]] = (
-        diffrax.ThirdOrderHermitePolynomialInterpolation.from_k
-    )
-
-    def order(self, terms: Any) -> int:
-        return 4
-
-
-SOLVERS: dict[str, Callable[[], diffrax.AbstractSolver]] = {
-    "rodas3": lambda: Rosenbrock(3),
-    "rodas4": lambda: Rosenbrock(4),
-    "rk4": RungeKutta4,
-    "bosh3": diffrax.Bosh3,
-    "tsit5": diffrax.Tsit5,
-    "dopri5": diffrax.Dopri5,
-    "dopri8": diffrax.Dopri8,
-    "kvaerno3": diffrax.Kvaerno3,
-    "kvaerno4": diffrax.Kvaerno4,
-    "kvaerno5": diffrax.Kvaerno5,
-}
-
-
-def solver_named(solver: Solver) -> diffrax.AbstractSolver:
-    if isinstance(solver, diffrax.AbstractSolver):
-        return solver
-    name = str(solver).lower()
-    if name not in SOLVERS:
-        raise InputError(f"there is no solver '{solver}'. {suggestion(name, SOLVERS)}")
-    return SOLVERS[name]()
-
-
-def is_adaptive(solver: diffrax.AbstractSolver) -> bool:
-    return isinstance(solver, diffrax.AbstractAdaptiveSolver) and not isinstance(
-        solver, RungeKutta4
-    )
-
-
-def is_implicit(solver: diffrax.AbstractSolver) -> bool:
-    return isinstance(solver, Rosenbrock | diffrax.AbstractImplicitSolver)
 
 
 def relative(amount: Array, size: Array) -> Array:
@@ -105,27 +50,12 @@ class Step(eqx.Module):
     dense: PyTree
 
 
-_TERM = diffrax.ODETerm(lambda t, y, system: system.rate(y, t))
-
-
 class Stepper(eqx.Module):
     system: System
-    solver: diffrax.AbstractSolver
+    solver: AbstractSolver
     rtol: ArrayLike
     fixed_step: ArrayLike | None = None
     greatest_growth: float = eqx.field(default=10.0, static=True)
-
-    def _solver_at(self, size: Array) -> diffrax.AbstractSolver:
-        """Diffrax's implicit solvers expect their tolerances from the caller."""
-        if not isinstance(self.solver, diffrax.AbstractImplicitSolver):
-            return self.solver
-        smallest = jnp.min(jnp.where(size > 0, size, jnp.maximum(jnp.max(size), 1e-300)))
-        tolerances = (self.rtol, self.rtol * smallest, lambda v: jnp.max(jnp.abs(v)))
-        return eqx.tree_at(
-            lambda s: (s.root_finder.rtol, s.root_finder.atol, s.root_finder.norm),
-            self.solver,
-            tolerances,
-        )
 
     def start(self, y: Field, first_step: ArrayLike | None = None) -> Point:
         stiffness = jax.lax.stop_gradient(self.system.jacobian(y).stiffness())
@@ -136,18 +66,18 @@ class Stepper(eqx.Module):
         else:  # Half of RK4's limit of stability, as room for the state to change.
             h = 1.4 / stiffness
         t, size = jnp.zeros((), y.dtype), jax.lax.stop_gradient(self.system.peak(y))
-        memory = self._solver_at(size).init(_TERM, t, h, y, self.system)
+        memory = with_tolerances(self.solver, self.rtol, size).init(term(), t, h, y, self.system)
         return Point(t, y, size, h, jnp.zeros((), jnp.int32), memory, jnp.nan * t)
 
     def step(self, at: Point, longest: ArrayLike = jnp.inf) -> Step:
         h = jnp.minimum(at.h, jax.lax.stop_gradient(longest))
         # Counted from zero, a short step keeps its digits however late it comes.
         t0 = jnp.zeros_like(at.t) if self.system.autonomous else at.t
-        y, error, dense, memory, result = self._solver_at(at.size).step(
-            _TERM, t0, t0 + h, at.y, self.system, at.memory, False
+        y, error, dense, memory, result = with_tolerances(self.solver, self.rtol, at.size).step(
+            term(), t0, t0 + h, at.y, self.system, at.memory, False
         )
         size = jax.lax.stop_gradient(self.system.peak(y))
-        accepted = (result == diffrax.RESULTS.successful) & jnp.isfinite(size).all()
+        accepted = succeeded(result) & jnp.isfinite(size).all()
         if self.fixed_step is None and is_adaptive(self.solver):
             # A component that has only just appeared has no size to be accurate against.
             yardstick = jnp.where(at.size > 0, jnp.maximum(at.size, size), 0)
@@ -157,7 +87,7 @@ class Stepper(eqx.Module):
             excess = jnp.max(relative(self.system.peak(error), yardstick)) / self.rtol
             excess = jax.lax.stop_gradient(jnp.where(accepted, excess, jnp.inf))
             accepted = excess <= 1
-            allowed = h * excess ** (-1 / self.solver.error_order(_TERM))  # pyright: ignore[reportOperatorIssue]
+            allowed = h * excess ** (-1 / self.solver.error_order(term()))  # pyright: ignore[reportOperatorIssue]
             # While transients die the allowed step grows steadily, so its trend is carried on.
             trend = jnp.where(accepted, jnp.nan_to_num(allowed / at.allowed, nan=1.0), 1).clip(
                 0.7, 2

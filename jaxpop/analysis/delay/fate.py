@@ -26,7 +26,8 @@ from jaxpop.numerics.characteristic import Root
 from jaxpop.numerics.newton import find_root
 from jaxpop.numerics.pieces import Piece
 from jaxpop.numerics.serial import in_turn, while_writing
-from jaxpop.numerics.stepping import Scalar, Solver
+from jaxpop.numerics.solvers import Solver
+from jaxpop.numerics.stepping import Scalar
 
 _LOOSEST = 1e-7
 """With a looser tolerance, rest could not be told from the noise of the steps."""

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import Any
 
-import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -17,7 +16,14 @@ from jaxpop.model.delay import DelayModel, Densities
 from jaxpop.model.ranges import POSITIVE
 from jaxpop.numerics.delay_stepping import DelayStepper, Front, Position
 from jaxpop.numerics.pieces import Piece
-from jaxpop.numerics.stepping import Scalar, Solver, is_adaptive, solver_named
+from jaxpop.numerics.solvers import (
+    AbstractSolver,
+    Solver,
+    is_adaptive,
+    is_explicit_runge_kutta,
+    solver_named,
+)
+from jaxpop.numerics.stepping import Scalar
 
 RTOL = 1e-8
 MAX_STEPS = 2**20
@@ -27,7 +33,7 @@ MAX_STEPS = 2**20
 class Means:
     """What a march may use. A change of it compiles anew."""
 
-    solver: diffrax.AbstractERK
+    solver: AbstractSolver
     budget: int
 
     @property
@@ -55,7 +61,7 @@ def posed(
 ) -> tuple[Means, Problem]:
     """The options of `simulate` or `outcome`, checked."""
     chosen = solver_named(solver)
-    if not isinstance(chosen, diffrax.AbstractERK):
+    if not is_explicit_runge_kutta(chosen):
         raise InputError(
             f"without a habitat the solver must be an explicit Runge-Kutta method, and "
             f"{solver!s:.30} is not. Choose tsit5, dopri5, dopri8, bosh3 or rk4."

@@ -15,7 +15,7 @@ from jaxpop.model.base import Initial
 from jaxpop.model.delay import DelayModel
 from jaxpop.numerics.pieces import Piece
 from jaxpop.numerics.serial import while_writing, with_forward_jacobian
-from jaxpop.numerics.stepping import Solver
+from jaxpop.numerics.solvers import Solver
 
 _Asked = tuple[Problem, Float[Array, " time"]]
 

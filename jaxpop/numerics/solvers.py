@@ -1,0 +1,98 @@
+"""Diffrax's solvers and ours, by name and by kind.
+
+Diffrax is imported only once a step is traced. It is slow to import, and a run whose compiled
+program was kept has no need of it.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+from jaxpop._errors import InputError, suggestion
+
+if TYPE_CHECKING:
+    from diffrax import AbstractSolver as AbstractSolver
+else:
+    AbstractSolver = Any
+
+Solver = str | AbstractSolver
+
+
+def solver_named(solver: Solver) -> AbstractSolver:
+    import diffrax
+
+    from jaxpop.numerics.rosenbrock import Rosenbrock
+    from jaxpop.numerics.runge_kutta import RungeKutta4
+
+    if isinstance(solver, diffrax.AbstractSolver):
+        return solver
+    known: dict[str, Callable[[], AbstractSolver]] = {
+        "rodas3": lambda: Rosenbrock(3),
+        "rodas4": lambda: Rosenbrock(4),
+        "rk4": RungeKutta4,
+        "bosh3": diffrax.Bosh3,
+        "tsit5": diffrax.Tsit5,
+        "dopri5": diffrax.Dopri5,
+        "dopri8": diffrax.Dopri8,
+        "kvaerno3": diffrax.Kvaerno3,
+        "kvaerno4": diffrax.Kvaerno4,
+        "kvaerno5": diffrax.Kvaerno5,
+    }
+    name = str(solver).lower()
+    if name not in known:
+        raise InputError(f"there is no solver '{solver}'. {suggestion(name, known)}")
+    return known[name]()
+
+
+def is_adaptive(solver: AbstractSolver) -> bool:
+    from diffrax import AbstractAdaptiveSolver
+
+    from jaxpop.numerics.runge_kutta import RungeKutta4
+
+    return isinstance(solver, AbstractAdaptiveSolver) and not isinstance(solver, RungeKutta4)
+
+
+def is_implicit(solver: AbstractSolver) -> bool:
+    from diffrax import AbstractImplicitSolver
+
+    from jaxpop.numerics.rosenbrock import Rosenbrock
+
+    return isinstance(solver, Rosenbrock | AbstractImplicitSolver)
+
+
+def is_explicit_runge_kutta(solver: AbstractSolver) -> bool:
+    from diffrax import AbstractERK
+
+    return isinstance(solver, AbstractERK)
+
+
+def with_tolerances(solver: AbstractSolver, rtol: ArrayLike, size: Array) -> AbstractSolver:
+    """Diffrax's implicit solvers expect their tolerances from the caller."""
+    from diffrax import AbstractImplicitSolver
+
+    if not isinstance(solver, AbstractImplicitSolver):
+        return solver
+    smallest = jnp.min(jnp.where(size > 0, size, jnp.maximum(jnp.max(size), 1e-300)))
+    return eqx.tree_at(
+        lambda s: (s.root_finder.rtol, s.root_finder.atol, s.root_finder.norm),
+        solver,
+        (rtol, rtol * smallest, lambda v: jnp.max(jnp.abs(v))),
+    )
+
+
+@functools.cache
+def term() -> Any:
+    """The equations as Diffrax takes them, with the system as their argument."""
+    from diffrax import ODETerm
+
+    return ODETerm(lambda t, y, system: system.rate(y, t))
+
+
+def succeeded(result: Any) -> Array:
+    from diffrax import RESULTS
+
+    return result == RESULTS.successful
