@@ -126,7 +126,9 @@ def while_loop(
         )
         how = {"unroll": unroll and members >= _WORTH_UNROLLING}
         lockstep = functools.partial(in_lockstep, program, batched[0], **how)
-        states = _refilling(lockstep, constants, batched[0], states, pending, min(lanes, members))
+        # A small batch soon has nothing to refill with, and on a CPU idle lanes cost in full.
+        most = members if path.current() == "gpu" else min(members, max(8, members // 64 * 8))
+        states = _refilling(lockstep, constants, batched[0], states, pending, min(lanes, most))
         return states, [True] * len(states)
 
     last = pooled(*jax.lax.stop_gradient((constants, [*flat, jnp.asarray(cond(state))])))
