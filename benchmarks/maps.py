@@ -84,7 +84,7 @@ def measure(name: str) -> list:
     tolerances = peer.loosest_tolerances(truth)
     peers = [functools.partial(peer.means, *pair) for pair in tolerances]
     own, *others = harness.best_times(
-        functools.partial(ours.run, progress=False), *peers, repeats=2
+        functools.partial(ours.run, progress=False), *peers, repeats=5
     )
     best, (rtol, atol) = min(zip(others, tolerances, strict=True))
     per_member = 1e3 / len(truth)

@@ -5,7 +5,6 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
 from pathlib import Path
 
 import harness
@@ -54,19 +53,23 @@ def main() -> None:
         {jaxpop.Status(k).name: n for k, n in truth.status.to_series().value_counts().items()},
     )
 
-    one, two = warm_seconds(1), warm_seconds(2)
-    study = jaxpop.load("invasion_map", sides(FULL) | {"task.adaptive": True})
-    study.run(progress=False)
-    began = time.perf_counter()
-    result = study.run(progress=False)
-    seconds, in_full = time.perf_counter() - began, two / 192**2 * FULL**2
+    turns = [(warm_seconds(1), warm_seconds(2)) for _ in range(2)]
+    one, two = map(min, zip(*turns, strict=True))
+    adaptive = jaxpop.load("invasion_map", sides(FULL) | {"task.adaptive": True})
+    result = adaptive.run(progress=False)
+    seconds, in_full = harness.best_times(
+        functools.partial(adaptive.run, progress=False),
+        functools.partial(jaxpop.load("invasion_map", sides(FULL)).run, progress=False),
+        repeats=1,
+    )
     same = (result.status == truth.status) & (result.survives == truth.survives).all("species")
     rows = [
         ["one core, ms a member", 1e3 * one / 192**2],
         ["two cores against one", one / two],
         ["adaptive: share computed", float(result.computed.mean())],
         ["adaptive: seconds", seconds],
-        ["adaptive: times cheaper than in full at the two-core rate", in_full / seconds],
+        ["in full: seconds", in_full],
+        ["adaptive: times cheaper", in_full / seconds],
         ["adaptive: labels that differ", int((~same).sum())],
     ]
     harness.report(["warm", "figure"], rows)

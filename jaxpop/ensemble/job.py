@@ -20,7 +20,8 @@ Columns = dict[str, np.ndarray]
 """Variables by name, with the members on the first axis."""
 
 _LATER_WIDTH = {"cpu": 64, "gpu": 1024}
-_OPTIONS = {"cpu": {"xla_cpu_prefer_vector_width": 512}, "gpu": None}
+_OPTIONS: dict[str, dict[str, Any]] = {"cpu": {"xla_cpu_prefer_vector_width": 512}, "gpu": {}}
+_UNFOLDED = {"xla_disable_hlo_passes": "constant_folding"}
 _compiling = threading.RLock()
 
 
@@ -48,10 +49,11 @@ class Program:
     """A stage over a chunk on one device. It is traced, and compiled, only when it has to be."""
 
     def __init__(
-        self, stage: Stage, fixed: Shapes, swept: Shapes, on: path.Path, device: Any
+        self, stage: Stage, fixed: Shapes, swept: Shapes, on: path.Path, device: Any, large: bool
     ) -> None:
         self._stage, self._arguments, self._device = stage, (fixed, swept), device
         self._on: path.Path = on
+        self._options = _OPTIONS[on] | (_UNFOLDED if large else {})
         self._file = shelf.place((stage, fixed, swept, on, device, device.device_kind))
         self._shelved = shelf.fetch(self._file, device)
 
@@ -83,7 +85,7 @@ class Program:
             return self._shelved[0]
         with path.forced(self._on):
             lowered = self.traced.lower()
-            return shelf.compile_and_keep(self._file, lowered, _OPTIONS[self._on], self.layout())
+            return shelf.compile_and_keep(self._file, lowered, self._options, self.layout())
 
     def __call__(self, fixed: Values, swept: Values) -> Columns:
         with _compiling:
@@ -111,6 +113,8 @@ class Job:
     width: int
     """How many members one call computes. It halves whenever the device runs out of memory."""
     forced_path: path.Path | None = None
+    large: bool = False
+    """Whether a member's arrays are too large for the compiler to evaluate and keep constants."""
 
     def _path(self, device: Any) -> path.Path:
         return self.forced_path or path.suited_to(device.platform)
@@ -119,7 +123,8 @@ class Job:
         fixed = tuple((name, value.shape) for name, value in self.fixed.items())
         swept = tuple((name, (width, *value.shape)) for name, value in self.sweep.at(0).items())
         with _compiling:
-            return _program(self.stages[stage], fixed, swept, self._path(device), device)
+            on = self._path(device)
+            return _program(self.stages[stage], fixed, swept, on, device, self.large)
 
     def layout(self, device: Any) -> Sequence[Variable]:
         return self.program(0, self.width, device).layout()

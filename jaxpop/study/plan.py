@@ -22,6 +22,7 @@ from jaxpop.study.setup import FunctionSetup, Setup
 from jaxpop.study.tasks._base import Context, Task
 
 _ADAPTIVE_WIDTH = 256
+_LARGE_STATE = 100_000
 
 
 @dataclasses.dataclass(frozen=True)
@@ -54,6 +55,7 @@ class Plan:
             sweep=sweep,
             width=even_width(sweep.size, widest, workers.count()),
             forced_path=path.chosen(),
+            large=math.prod(context.state_shape) > _LARGE_STATE,
         )
         with located("task"):
             self.layout = self.job.layout(workers.device)
