@@ -21,7 +21,6 @@ from jaxpop.study import result as results
 from jaxpop.study.setup import FunctionSetup, Setup
 from jaxpop.study.tasks._base import Context, Task
 
-_ADAPTIVE_WIDTH = 256
 _LARGE_STATE = 100_000
 
 
@@ -47,8 +46,6 @@ class Plan:
         varies = not context.influences.habitat.isdisjoint(sweep.names)
         stages = (True, False) if staged and task.is_staged(context.model) else (False,)
         widest = workers.widest(math.prod(context.state_shape) * task.states_held())
-        if task.is_adaptive():  # Its later rounds are small.
-            widest = min(widest, _ADAPTIVE_WIDTH)
         self.job = Job(
             stages=tuple(_Stage(task, context.setup, quick, varies) for quick in stages),
             fixed=self.fixed,
