@@ -4,6 +4,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from matplotlib.backend_bases import MouseEvent
+from matplotlib.colors import rgb_to_hsv, to_rgb
 from PIL import Image
 from plot import results
 
@@ -75,7 +76,9 @@ def test_the_average_over_y_weights_cells_and_skips_water(ax):
     averaged, model = plot.averaged_profile(plane, ax=ax, beside=line).lines
     np.testing.assert_allclose(averaged.get_ydata(), [2, 2])
     np.testing.assert_array_equal(model.get_ydata(), line["density"])
-    assert averaged.get_color() == model.get_color()
+    own, darker = (rgb_to_hsv(to_rgb(line.get_color())) for line in (averaged, model))
+    np.testing.assert_allclose(darker[:2], own[:2])
+    assert darker[2] < own[2]
 
 
 def test_sigma_paths_are_standard_deviations_over_the_nodes_on_land(ax):
