@@ -100,7 +100,7 @@ def figure_of(member: Member) -> Figure:
         panels.append((title, lambda ax: plot.profiles(state, ax=ax)))
     if steady:
         panels.append(("spectrum", lambda ax: plot.spectrum(end, ax=ax)))
-    # A fixed layout draws in half the time, and holds still as a slider moves.
+    # A fixed layout needs no trial drawing, and holds still as a slider moves.
     figure = Figure(figsize=(4.2 * len(panels), 2.9))
     for place, (heading, draw) in enumerate(panels):
         ax = figure.add_axes(((place + 0.17) / len(panels), 0.17, 0.56 / len(panels), 0.73))
