@@ -17,33 +17,52 @@ _SLAB_BYTES = 2**23
 
 
 class _Sink(io.FileIO):
-    """A file that holds back the error of a full disk until it is closed.
+    """A file that keeps in memory what a full disk refuses, and raises the error when asked.
 
-    HDF5 cannot close a file after a failed write, and then crashes the interpreter's exit.
+    HDF5 crashes the interpreter after a failed write, or if it cannot read back what it wrote.
     """
 
-    failure: OSError | None = None
+    def __init__(self, path: Path, mode: str) -> None:
+        super().__init__(path, mode)
+        self._failure: OSError | None = None
+        self._refused: list[tuple[int, bytes]] = []
 
     def write(self, data: Any, /) -> int:
         rest = whole = memoryview(data).cast("B")
         try:
-            while rest and not self.failure:
+            while rest and not self._failure:
                 rest = rest[super().write(rest) :]
         except OSError as error:
-            self.failure = error
+            self._failure = error
+        if rest:
+            self._refused.append((self.tell(), bytes(rest)))
+            self.seek(len(rest), io.SEEK_CUR)
         return len(whole)
+
+    def readinto(self, buffer: Any, /) -> int:
+        start, view = self.tell(), memoryview(buffer).cast("B")
+        found = super().readinto(view) or 0
+        view[found:] = bytes(len(view) - found)  # h5py takes a short read for a whole one.
+        end = self.seek(start + len(view))
+        for offset, data in self._refused:
+            if (first := max(start, offset)) < (last := min(end, offset + len(data))):
+                view[first - start : last - start] = data[first - offset : last - offset]
+        return len(view)
 
     def truncate(self, size: int | None = None, /) -> int:
         try:
             return super().truncate(size)
         except OSError as error:
-            self.failure = error
+            self._failure = error
             return 0
 
-    def __exit__(self, *_: object) -> None:
-        self.close()
-        if self.failure:
-            raise self.failure
+    def require_written(self) -> None:
+        if self._failure:
+            raise self._failure
+
+    def __exit__(self, *error: Any) -> None:
+        super().__exit__(*error)
+        self.require_written()
 
 
 def _slabs(values: np.ndarray) -> Iterator[tuple[Any, ...]]:
@@ -62,7 +81,9 @@ def _slabs(values: np.ndarray) -> Iterator[tuple[Any, ...]]:
             yield (*leading, slice(first, first + rows))
 
 
-def _write(stored: h5netcdf.File, name: str, variable: xr.Variable, coordinates: list[str]) -> None:
+def _write(
+    file: _Sink, stored: h5netcdf.File, name: str, variable: xr.Variable, coordinates: list[str]
+) -> None:
     """As xarray would, with its marks for truth values and for further coordinates."""
     values, attrs = variable.values, dict(variable.attrs)
     if values.dtype == bool:
@@ -73,11 +94,13 @@ def _write(stored: h5netcdf.File, name: str, variable: xr.Variable, coordinates:
         variable.dims,
         h5py.string_dtype() if is_text else values.dtype,
         fillvalue=np.nan if values.dtype.kind == "f" else None,
+        fill_time=None if is_text else "never",  # Or the first slab writes the whole variable.
     )
     target.attrs.update(attrs | ({"coordinates": " ".join(coordinates)} if coordinates else {}))
     for slab in _slabs(values):
         target[slab] = values[slab].astype(object) if is_text else values[slab]
         release(values)
+        file.require_written()
 
 
 def write_netcdf(result: xr.Dataset, path: Path) -> None:
@@ -91,4 +114,4 @@ def write_netcdf(result: xr.Dataset, path: Path) -> None:
                 for k, dims in further.items()
                 if name in result.data_vars and dims <= set(variable.dims)
             ]
-            _write(stored, str(name), variable, own)
+            _write(file, stored, str(name), variable, own)

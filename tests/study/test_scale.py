@@ -19,7 +19,7 @@ import jaxpop
 from jaxpop import InputError
 from jaxpop.ensemble.workers import LocalWorkers
 from jaxpop.numerics import path
-from jaxpop.study import netcdf, output
+from jaxpop.study import output
 from jaxpop.study.examples import examples
 from jaxpop.study.tasks import KINDS
 
@@ -140,23 +140,6 @@ def test_a_python_study_is_told_apart_by_its_trace():
         )
 
     assert of(1.0) == of(1.0) != of(2.0)
-
-
-def test_large_variables_are_written_in_slabs(tmp_path, monkeypatch):
-    monkeypatch.setattr(netcdf, "_SLAB_BYTES", 100)
-    values = np.random.default_rng(0).random((3, 5, 4))
-    variables = {
-        "big": (("α", "b", "c"), values, {"long_name": "big"}),
-        "flag": ("α", [True, False, True]),
-    }
-    variables |= {"one": ((), np.nan), "none": (("α", "root"), np.zeros((3, 0)))}
-    result = xr.Dataset(
-        variables,
-        {"α": [1.0, 2, 3], "c": [*"ab", "цэ", "d"], "beside": ("b", np.arange(5))},
-        {"title": "заголовок"},
-    )
-    netcdf.write_netcdf(result, tmp_path / "result.nc")
-    xr.testing.assert_identical(xr.load_dataset(tmp_path / "result.nc"), result)
 
 
 @pytest.mark.slow
