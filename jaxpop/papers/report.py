@@ -5,7 +5,7 @@ import io
 import itertools
 import json
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from html import escape
 from typing import NamedTuple
 
@@ -88,7 +88,7 @@ def tally(sections: Sequence[Section]) -> list[list[str]]:
 
 
 def page(sections: Sequence[Section]) -> str:
-    made: Mapping[str, object] = versions()
+    made = versions()
     headings, *rows = tally(sections)
     return "\n".join(
         [

@@ -1,5 +1,6 @@
 """A job's columns as a labelled dataset, and the warnings that it calls for."""
 
+import functools
 import importlib.metadata
 import json
 import warnings
@@ -25,7 +26,8 @@ _FLAGS = {
 }
 
 
-def versions() -> dict[str, Any]:
+@functools.cache
+def versions() -> Mapping[str, Any]:
     others = {f"{n}_version": importlib.metadata.version(n) for n in ("jax", "diffrax", "equinox")}
     return {"format_version": FORMAT_VERSION, "jaxpop_version": __version__, **others}
 
