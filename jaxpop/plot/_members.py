@@ -89,8 +89,17 @@ def is_cloud(result: xr.Dataset, dim: str) -> bool:
 
 
 def leading(result: xr.Dataset, dim: str) -> Ruler:
-    """The one coordinate that best places the members along `dim`."""
-    return ruler(result, dim) if is_cloud(result, dim) else parameters(result, dim)[0]
+    """The one coordinate that best places the members along `dim`, each apart from the others."""
+    ordering = [] if is_cloud(result, dim) else parameters(result, dim)
+    apart = (found for found in ordering if count_places([found]) == result.sizes[dim])
+    return next(apart, ruler(result, dim))
+
+
+def count_places(rulers: list[Ruler]) -> int:
+    """How many distinct places these coordinates of one dimension give the members."""
+    values = np.stack([found.values for found in rulers])
+    values = values[:, np.lexsort(values)]
+    return 1 + int((values[:, 1:] != values[:, :-1]).any(axis=0).sum())
 
 
 def along(array: xr.DataArray, dim: str) -> list[tuple[str, xr.DataArray]]:

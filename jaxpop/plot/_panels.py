@@ -11,6 +11,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from jaxpop.analysis.status import REMEDIES
 from jaxpop.plot._keys import Key, explain, make_room
@@ -149,6 +150,8 @@ def _drop_repeated_labels(axes: dict[int, Axes], columns: int) -> None:
     labels = {place: (ax.get_xlabel(), ax.get_ylabel()) for place, ax in axes.items()}
     for place, ax in axes.items():
         ax.tick_params(labelsize=8)
+        if columns > 2 and isinstance(locator := ax.xaxis.get_major_locator(), MaxNLocator):
+            locator.set_params(nbins=5)  # Matplotlib expects labels of about four characters.
         if place + columns in labels and labels[place + columns][0] == labels[place][0]:
             ax.set_xlabel("")
         if place % columns and labels[place - 1][1] == labels[place][1]:

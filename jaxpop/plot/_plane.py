@@ -14,11 +14,12 @@ from matplotlib.patches import Patch, PathPatch
 from matplotlib.path import Path
 
 from jaxpop._errors import InputError, suggestion
-from jaxpop.analysis.status import REMEDIES
-from jaxpop.plot._colours import INK, Zone, failure_zone
+from jaxpop.analysis.status import REMEDIES, Status
+from jaxpop.plot._colours import INK, Zone, failure_zone, survivors_zone
 from jaxpop.plot._members import (
     Ruler,
     allow_dims,
+    count_places,
     is_cloud,
     leading,
     numbers,
@@ -49,6 +50,9 @@ def plane_rulers(result: xr.Dataset, x: str | None = None, y: str | None = None)
     taken = [found for found in asked if found]
     if len(dims) == 1:
         free = [p for p in parameters(result, dims[0]) if p.name not in (x, y)]
+        points_hide_members = len(free) > 2 and count_places(free[:2]) < count_places(free)
+        if not taken and (len(free) == 1 or points_hide_members):
+            free = [leading(result, dims[0])]
     else:
         free = [leading(result, dim) for dim in dims if all(t.dim != dim for t in taken)]
     rulers = [found or free.pop(0) for found in asked if found or free]
@@ -158,6 +162,15 @@ def failures(status: xr.DataArray) -> tuple[xr.DataArray, list[Zone]]:
     found = np.intersect1d(status.values, list(REMEDIES))
     index = status.copy(data=np.searchsorted(found, status.values)).where(status.isin(found))
     return index, [failure_zone(int(code)) for code in found]
+
+
+def unanswered(status: xr.DataArray, missing: xr.DataArray) -> tuple[xr.DataArray, list[Zone]]:
+    """As `failures`, with the members whose value is `missing` because they are extinct."""
+    index, zones = failures(status)
+    if not (extinct := missing & (status == Status.extinct)).any():
+        return index, zones
+    zone = survivors_zone("extinct", [], Status.extinct)
+    return index.where(~extinct, len(zones)), [*zones, zone]
 
 
 def dot(zone: Zone) -> Line2D:

@@ -10,11 +10,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from jaxpop.plot._colours import GUIDE, INK, species_colour
+from jaxpop.plot._colours import GUIDE, INK, Zone, species_colour
 from jaxpop.plot._keys import Key
 from jaxpop.plot._members import allow_dims, along, is_cloud, numbers, parameters, sweep_dims
 from jaxpop.plot._panels import PANEL, multiples
-from jaxpop.plot._plane import beyond_plane, dot, failures, lay_out, named_ruler, plane_rulers
+from jaxpop.plot._plane import beyond_plane, dot, lay_out, named_ruler, plane_rulers, unanswered
 from jaxpop.plot._scales import colour_scale, draw_zero, label_axis
 from jaxpop.plot._text import plain
 
@@ -117,7 +117,9 @@ def _draw_curves(ax: Axes, result: xr.Dataset, quantity: Quantity, x: str | None
     ax.set_ylabel(plain(label, 36))
     if quantity.signed:
         draw_zero(ax)
-    return Key(entries | _mark_failures(ax, places, result["status"]))
+    missing = result[quantity.variable].isnull()
+    missing = missing.all([other for other in missing.dims if other != dim])
+    return Key(entries | _mark_unanswered(ax, places, *unanswered(result["status"], missing)))
 
 
 def draw_curve(ax: Axes, x: np.ndarray, y: np.ndarray, colour: str, joined: bool = True) -> Artist:
@@ -129,9 +131,10 @@ def draw_curve(ax: Axes, x: np.ndarray, y: np.ndarray, colour: str, joined: bool
     return line
 
 
-def _mark_failures(ax: Axes, places: np.ndarray, status: xr.DataArray) -> dict[str, Artist]:
-    """Put failed members on the lower edge, where they claim no value."""
-    index, zones = failures(status)
+def _mark_unanswered(
+    ax: Axes, places: np.ndarray, index: xr.DataArray, zones: list[Zone]
+) -> dict[str, Artist]:
+    """Put failed and extinct members on the lower edge, where they claim no value."""
     for number, zone in enumerate(zones):
         marks = dot(zone)
         failed = places[index.values == number]
@@ -148,6 +151,6 @@ def _draw_map(ax: Axes, result: xr.Dataset, quantity: Quantity, x: str | None) -
     plane = lay_out(ax, plane_rulers(result, x))
     scale = colour_scale(values.values, quantity.signed, from_zero=False)
     image = plane.paint_values(values, **scale)
-    index, zones = failures(result["status"].where(values.isnull(), 0))
+    index, zones = unanswered(result["status"].where(values.isnull(), 0), values.isnull())
     entries = plane.paint_zones(index, zones) if zones else {}
     return Key(entries, (_named(quantity.label, name), image))

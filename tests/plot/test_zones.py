@@ -10,6 +10,8 @@ from plot import results
 from jaxpop import plot
 from jaxpop.analysis.status import REMEDIES, Status
 
+WORDS = {"u alone": (1, 0), "v alone": (0, 1), "u and v": (1, 1), "none survives": (0, 0)}
+
 
 def legend(ax):
     found = ax.get_legend()
@@ -41,7 +43,7 @@ def test_every_cell_lies_at_its_parameters(ax, a, swap):
     result = settled(results.crossed(a=a, b=[3, 1, 2]))
     result["survives"][...] = np.random.default_rng(1).random((4, 3, 2)) < 0.6
     plot.zone_map(result, ax=ax, x="b" if swap else None)
-    words = {(1, 0): "u alone", (0, 1): "v alone", (1, 1): "u and v", (0, 0): "none survives"}
+    words = {survivors: label for label, survivors in WORDS.items()}
     members = [(i, j) for i in a for j in (1, 2, 3)]
     expected = [words[tuple(result["survives"].sel(a=i, b=j).values)] for i, j in members]
     assert labels_at(ax, [member[::-1] if swap else member for member in members]) == expected
@@ -97,6 +99,37 @@ def test_a_random_sweep_is_points_at_the_chosen_parameters(ax):
     (points,) = (c for c in ax.collections if to_hex(c.get_facecolor()[0]) == colour)
     alone = result.isel(member=(result["survives"] == [True, False]).all("species"))
     np.testing.assert_array_equal(points.get_offsets(), np.column_stack([alone["c"], alone["a"]]))
+
+
+def paired(sweep, **columns):
+    return sweep.assign_coords({name: ("member", values) for name, values in columns.items()})
+
+
+@pytest.mark.parametrize(
+    ("b", "axis", "places"),
+    [([0, 2, 8, 8], "member", [0, 1, 2, 3]), ([0, 2, 5, 8], "b", [0, 2, 5, 8])],
+)
+def test_paired_members_that_share_a_value_get_a_cell_each(ax, b, axis, places):
+    result = paired(settled(results.crossed(k=[1, 2], member=range(4))), a=[0, 0, 0, 6], b=b)
+    result["survives"][...] = list(WORDS.values())
+    plot.zone_map(result, ax=ax)
+    assert ax.get_ylabel() == axis
+    assert labels_at(ax, [(1, place) for place in places]) == list(WORDS)
+
+
+def test_members_that_differ_only_in_a_third_parameter_do_not_hide_each_other(ax):
+    result = paired(settled(results.drawn(4, "a")), a=[1, 0, 1, 2], b=[1, 1, 1, 0], c=[0, 0, 1, 0])
+    result["survives"][...] = list(WORDS.values())
+    plot.zone_map(result, ax=ax)
+    assert labels_at(ax, [(member, 0.5) for member in range(4)]) == list(WORDS)
+
+
+@pytest.mark.parametrize("b", [[0], [0, 1]])
+def test_a_density_that_extinction_left_out_is_explained(ax, b):
+    result = settled(results.crossed(a=range(3), b=b), species=["N"]).fillna(1)
+    result["status"][2], result["mean_density"][2] = Status.extinct, np.nan
+    plot.mean_density(result.drop_vars(["min_density", "max_density"]), ax=ax)
+    assert list(legend(ax)) == ["extinct"]
 
 
 def test_mutual_invasion_has_the_colours_of_the_outcome_map(ax):
