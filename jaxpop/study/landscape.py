@@ -9,6 +9,7 @@ import numpy as np
 from jaxpop._errors import InputError, located
 from jaxpop.model.grid import Edges
 from jaxpop.model.habitat import Habitat, Scheme
+from jaxpop.study.data.fills import is_sentinel
 from jaxpop.study.data.rasters import Raster, read_raster
 from jaxpop.study.schema import FromFile, HabitatTable, SpeciesTable
 
@@ -17,7 +18,9 @@ def _refuse_any(wrong: np.ndarray, raster: Raster, what: str, remedy: str) -> No
     if wrong.any():
         cell = tuple(np.argwhere(wrong)[0].tolist())
         others = f", and wrong in {wrong.sum() - 1:,} more cells" * bool(wrong.sum() > 1)
-        value = "missing" if np.isnan(raster.values[cell]) else f"{raster.values[cell]:.6g}"
+        value = "missing"
+        if not np.isnan(raster.values[cell]):
+            value, remedy = f"{raster.values[cell]:.6g}", f"{remedy} {raster.how_to_mark(cell)}"
         raise InputError(f"{what} is {value} at {raster.describe_cell(cell)}{others}. {remedy}")
 
 
@@ -37,11 +40,10 @@ def subdivided(values: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 
 def habitat_of(raster: Raster, scheme: Scheme, edges: Edges, refine: int = 1) -> Habitat:
     _refuse_any(
-        (raster.values <= 0) | np.isinf(raster.values),
+        raster.values <= 0,
         raster,
         "the resource",
-        "It must be positive: mark a cell as no-data if it is outside the habitat, "
-        "or give it a small positive capacity if it is merely poor.",
+        "It must be positive: give a cell that is merely poor a small positive capacity.",
     )
     shape, spacing = raster.values.shape, np.array(raster.spacing)
     corner = np.array([centres[0] for centres in raster.centres]) - spacing / 2
@@ -64,7 +66,7 @@ def values_on(raster: Raster, habitat: Habitat) -> np.ndarray:
                     f"initial lies from {centres[0]:g} to {centres[-1]:g}, and the habitat's nodes "
                     f"from {axis.nodes()[0]:g} to {axis.nodes()[-1]:g}. Put it on the same grid."
                 )
-        missing = np.isnan(raster.values) & (habitat.cell_size > 0)
+        missing = (np.isnan(raster.values) | is_sentinel(raster.values)) & (habitat.cell_size > 0)
         _refuse_any(missing, raster, "initial", "Inside the habitat, write 0 for no individuals.")
     return raster.values
 
@@ -87,7 +89,11 @@ def read_files(
             pixel: Any = source.pixel and (source.pixel if source.pixel[1:] else source.pixel[0])
             with located(key):
                 rasters[source] = read_raster(
-                    folder / source.file, variable=source.variable, band=source.band, pixel=pixel
+                    folder / source.file,
+                    variable=source.variable,
+                    band=source.band,
+                    pixel=pixel,
+                    nodata=source.nodata,
                 )
     return rasters
 
@@ -100,6 +106,7 @@ def read_habitat(
     variable: str | None = None,
     band: int = 1,
     pixel: float | tuple[float, float] | None = None,
+    nodata: float | None = None,
     refine: int = 1,
 ) -> Habitat:
     """A habitat from a raster of the resource. Cells without data are outside it.
@@ -111,9 +118,10 @@ def read_habitat(
         variable: which NetCDF variable or CSV column, if there are several.
         band: which GeoTIFF band.
         pixel: the pixel's size, for a source without coordinates.
+        nodata: the value that means no data, where the source does not say.
         refine: into how many cells to split each pixel, along each axis.
     """
-    raster = read_raster(source, variable=variable, band=band, pixel=pixel)
+    raster = read_raster(source, variable=variable, band=band, pixel=pixel, nodata=nodata)
     return habitat_of(raster, scheme, edges, refine)
 
 

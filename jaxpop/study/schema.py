@@ -44,6 +44,7 @@ class FromFile(Table):
     variable: str | None = None
     band: Count = 1
     pixel: Annotated[tuple[Positive, ...], ByAxis] | None = None
+    nodata: Annotated[float, Field(allow_inf_nan=True)] | None = None
 
 
 def _formula_or_file(value: Any) -> Formula | FromFile:

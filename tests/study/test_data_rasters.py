@@ -1,4 +1,5 @@
 import pickle
+import re
 import struct
 import sys
 
@@ -6,7 +7,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from jaxpop import _limits
+from jaxpop import _limits, read_density, read_habitat
 from jaxpop._errors import InputError, JaxpopWarning
 from jaxpop.study.data.rasters import read_raster
 
@@ -426,3 +427,58 @@ def test_geotiff_without_its_extra(save, monkeypatch):
     monkeypatch.setitem(sys.modules, "rasterio", None)
     with pytest.raises(InputError, match=r'pip install "\.\[geotiff\]"'):
         read_raster(save(tiff_from_the_specification({}), "map.tif"))
+
+
+def marked_as_advised(read, source):
+    """What `read` gives with the `nodata` that its refusal names."""
+    with pytest.raises(InputError, match="nodata = ") as refusal:
+        read(source)
+    return read(source, nodata=float(re.findall(r"nodata = (\S+)", str(refusal.value))[0]))
+
+
+FILLS = ["3.4e+38", "3.403e38", "3.4028234663852886e+38", "9.97e36", "9.96921e+36", "1.70141e38"]
+FILLS += ["1.7e308", "1.7976931348623157e308", "1.79769313486232e+308"]
+
+
+@pytest.mark.parametrize("fill", [sign + fill for fill in FILLS for sign in ("", "-")])
+def test_an_undeclared_fill_is_refused_until_it_is_named(save, fill):
+    grid = save(HEADER + f"1.5 {fill} 3\n4 5 6.25")
+    for source in (grid, layer(values=filled(float(fill)))):
+        assert_is_the_map(marked_as_advised(read_raster, source))
+    image = marked_as_advised(read_raster, filled(float(fill)))
+    np.testing.assert_array_equal(image.values, VALUES)
+    profile = marked_as_advised(read_raster, save(f"x,p\n0,1.5\n1,{fill}\n2,3", "p.csv"))
+    np.testing.assert_array_equal(profile.values, IMAGE[0])
+
+
+def test_nodata_is_a_stored_value_in_any_of_its_printed_forms(geotiff, tmp_path):
+    largest = np.finfo("f4").max
+    scaled = geotiff(filled(largest, 4, "f4"), scale=0.25)
+    assert_is_the_map(marked_as_advised(read_raster, scaled))
+    assert_is_the_map(read_raster(scaled, nodata=3.4e38))
+    with pytest.raises(InputError, match=r"row 1, column 2 .*fill value.*is now -3\.4e\+38"):
+        read_raster(scaled, nodata=-3.4e38)
+    assert_is_the_map(read_raster(geotiff(filled(255, 4, "u1"), scale=0.25), nodata=255))
+    for kind in ("i2", "f4"):
+        packed = layer(values=filled(-9999, 100, kind), scale_factor=np.float32(0.01))
+        packed.to_netcdf(tmp_path / "map.nc")
+        habitat = marked_as_advised(read_habitat, tmp_path / "map.nc")
+        np.testing.assert_array_equal(habitat.cell_size == 0, np.isnan(VALUES))
+    with pytest.raises(InputError, match="nodata = 'sea' is not a number"):
+        read_raster(IMAGE, nodata="sea")
+
+
+@pytest.mark.parametrize("data", [[1e-37, 1], [1, 1e20], [1, 1e30], [2e36, 9.97e36], [1e40, 1e300]])
+def test_extreme_data_are_not_fills(data):
+    assert read_raster(np.array(data)).values.tolist() == data
+
+
+def test_marks_in_a_start():
+    habitat = marked_as_advised(read_habitat, filled(-9999))
+    start = marked_as_advised(lambda s, **key: read_density(s, habitat, **key), filled(3.4e38))
+    np.testing.assert_array_equal(start, VALUES)
+    assert read_density(filled(-9999), habitat)[1, 1] == -9999  # Outside the habitat.
+    everywhere = read_habitat(filled(1))
+    with pytest.raises(InputError, match=r"initial is -9999 at row 1, column 2.*0 for no.*nodata"):
+        read_density(filled(-9999), everywhere)
+    assert read_density(filled(-99, -20), everywhere)[1, 1] == -99  # A signed quantity.

@@ -127,6 +127,9 @@ def test_a_raster_sets_the_grid_with_north_up(tmp_path):
     (tmp_path / "map.asc").write_text(header + "1 2 -9\n4 0 6\n")
     with pytest.raises(InputError, match=r"resource is 0 at row 2, column 2 .*no-data"):
         jaxpop.load(written(tmp_path, *edits))
+    edits[:2] = [(old, new.replace(" }", ", nodata = 0 }")) for old, new in edits[:2]]
+    model, start = jaxpop.load(written(tmp_path, *edits)).build()
+    np.testing.assert_array_equal(model.shown(start[0]), [[4, 1], [np.nan, 2], [6, np.nan]])
 
 
 def test_a_mistyped_path_never_runs_an_example_instead():

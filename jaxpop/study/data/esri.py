@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxpop._errors import InputError, suggestion
-from jaxpop.study.data.grid import Raster, assemble, check_layout, image_axes, is_no_data
+from jaxpop.study.data.fills import is_no_data
+from jaxpop.study.data.grid import Raster, assemble, check_layout, image_axes
 from jaxpop.study.data.numerals import is_missing
 from jaxpop.study.text import TYPOGRAPHY
 
@@ -22,7 +23,7 @@ def is_esri(text: str) -> bool:
     return re.search(r"^\W*n(cols|rows)\s+\S", text[:4096], re.I | re.M) is not None
 
 
-def parse_esri(text: str) -> Raster:
+def parse_esri(text: str, nodata: float | None) -> Raster:
     lines = (text if text.isascii() else text.translate(TYPOGRAPHY)).split("\n")
     header, start = _header(lines)
     shape = int(header[_one_of(header, "nrows")]), int(header[_one_of(header, "ncols")])
@@ -35,7 +36,7 @@ def parse_esri(text: str) -> Raster:
         corner.append(header[origin] - (step / 2 if origin.endswith("center") else 0))
     values = _values(lines, start, shape)
     values[is_no_data(values, header.get("nodata_value", _DEFAULT_NO_DATA))] = np.nan
-    return assemble(values.T, image_axes(shape, spacing, corner))
+    return assemble(values.T, image_axes(shape, spacing, corner), nodata)
 
 
 def _number(word: str) -> float | None:

@@ -9,6 +9,7 @@ from jaxtyping import Float
 
 from jaxpop._errors import InputError
 from jaxpop.study.data.degrees import system_in_degrees
+from jaxpop.study.data.fills import is_no_data
 from jaxpop.study.data.grid import (
     Axis,
     Pixel,
@@ -16,13 +17,14 @@ from jaxpop.study.data.grid import (
     assemble,
     check_layout,
     image_axes,
-    is_no_data,
     pixel_spacing,
     regular_axis,
 )
 
 
-def read_geotiff(path: Path, band: int, pixel: Pixel | None) -> tuple[Raster, bool | None]:
+def read_geotiff(
+    path: Path, band: int, pixel: Pixel | None, nodata: float | None
+) -> tuple[Raster, bool | None]:
     """One band, and whether it is in degrees (None if the file does not say)."""
     try:
         import rasterio
@@ -37,9 +39,10 @@ def read_geotiff(path: Path, band: int, pixel: Pixel | None) -> tuple[Raster, bo
             warnings.simplefilter("ignore", NotGeoreferencedWarning)
             # One driver and an absolute path: GDAL must not take the file for a link to others.
             with rasterio.open(path.absolute(), driver="GTiff") as file:
-                values = _band(file, band)
+                stored = _band(file, band).T
+                values = stored * file.scales[band - 1] + file.offsets[band - 1]
                 degrees = system_in_degrees(file.crs.to_wkt()) if file.crs else None
-                return assemble(values.T, _axes(file, pixel)), degrees
+                return assemble(values, _axes(file, pixel), nodata, stored), degrees
     except RasterioError as error:
         raise InputError(
             f"cannot be read as a GeoTIFF ({error.__cause__ or error}). Export it again."
@@ -56,7 +59,7 @@ def _band(file: Any, band: int) -> Float[np.ndarray, "rows columns"]:
     values[file.read_masks(index + 1) == 0] = np.nan
     if file.nodatavals[index] is not None:
         values[is_no_data(values, file.nodatavals[index])] = np.nan
-    return values * file.scales[index] + file.offsets[index]
+    return values
 
 
 def _axes(file: Any, pixel: Pixel | None) -> list[Axis]:

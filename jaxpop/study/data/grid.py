@@ -12,6 +12,7 @@ from jaxtyping import Bool, Float, Int, Shaped
 
 from jaxpop import _limits
 from jaxpop._errors import InputError
+from jaxpop.study.data.fills import is_fill, is_no_data
 
 Pixel = float | Sequence[float]
 
@@ -42,6 +43,13 @@ class Raster:
     spacing: tuple[float, ...]
     digest: str
     _axes: tuple[Axis, ...] = field(repr=False)
+    _stored: Float[np.ndarray, "*pixels"] = field(repr=False)
+    """The values as the file holds them, before any scale and offset."""
+
+    def how_to_mark(self, index: Sequence[int] | np.ndarray) -> str:
+        """The remedy for a cell whose value is meant as no data."""
+        value = self._stored[tuple(index)]
+        return f"If it stands for no-data, give nodata = {value:.10g} beside the file."
 
     def describe_cell(self, index: Sequence[int] | np.ndarray) -> str:
         """Where the user finds `values[index]`, such as "row 2, column 5 (x = 45, y = 15)"."""
@@ -59,9 +67,23 @@ class Raster:
         )
 
 
-def assemble(values: Shaped[np.ndarray, "*pixels"], axes: Sequence[Axis]) -> Raster:
-    """The raster of `values`, which are indexed [x] or [x, y] in the file's order."""
-    values = np.ascontiguousarray(values[np.ix_(*(axis.order for axis in axes))], dtype=float)
+def assemble(
+    values: Shaped[np.ndarray, "*pixels"],
+    axes: Sequence[Axis],
+    nodata: float | None,
+    stored: Float[np.ndarray, "*pixels"] | None = None,
+) -> Raster:
+    """The raster of `values`, which are indexed [x] or [x, y] in the file's order.
+
+    `nodata` is the user's mark. Like a file's own, it is one of the `stored` values, which are
+    given where a scale and offset have been applied.
+    """
+    order = np.ix_(*(axis.order for axis in axes))
+    values = np.ascontiguousarray(values[order], dtype=float)
+    stored = values if stored is None else np.where(np.isnan(values), np.nan, stored[order])
+    if nodata is not None:
+        marked = is_no_data(stored, nodata)
+        values[marked] = stored[marked] = np.nan
     # One bit pattern for NaN and one for zero, so that equal rasters have equal digests.
     values[np.isnan(values)] = np.nan
     values += 0.0
@@ -70,13 +92,24 @@ def assemble(values: Shaped[np.ndarray, "*pixels"], axes: Sequence[Axis]) -> Ras
     for array in (values, *centres, np.array(spacing)):
         array.flags.writeable = False
         digest.update(array.astype("<f8", copy=False).data)
-    raster = Raster(values, centres, spacing, digest.hexdigest(), tuple(axes))
-    if np.isinf(values).any():
-        cell = raster.describe_cell(np.argwhere(np.isinf(values))[0])
-        raise InputError(f"{cell} is infinite. Give it a finite value, or mark it as no-data.")
+    raster = Raster(values, centres, spacing, digest.hexdigest(), tuple(axes), stored)
+    _refuse_fills(raster, is_fill(stored) | np.isinf(values), nodata)
     if np.isnan(values).all():
         raise InputError("every cell is no-data. Check the layer and its no-data value.")
     return raster
+
+
+def _refuse_fills(raster: Raster, fills: Bool[np.ndarray, "*pixels"], nodata: float | None) -> None:
+    if not fills.any():
+        return
+    cell = np.argwhere(fills)[0]
+    value = raster.values[tuple(cell)]
+    what = "infinite" if np.isinf(value) else f"{value:.6g}, a fill value that is not declared"
+    others = f", and so are {fills.sum() - 1:,} more cells" * bool(fills.sum() > 1)
+    taken = "" if nodata is None else f" It is now {nodata:.10g}, and a raster takes only one."
+    raise InputError(
+        f"{raster.describe_cell(cell)} is {what}{others}. {raster.how_to_mark(cell)}{taken}"
+    )
 
 
 def check_layout(shape: Sequence[int], dtype: np.dtype) -> None:
@@ -93,14 +126,6 @@ def check_layout(shape: Sequence[int], dtype: np.dtype) -> None:
         )
     if dtype.kind not in "biuf":
         raise InputError(f"holds values of type {dtype}. Save it as real numbers.")
-
-
-def is_no_data(values: Float[np.ndarray, "*pixels"], marker: float) -> Bool[np.ndarray, "*pixels"]:
-    """Where `values` are `marker`, though one of the two may have passed through float32."""
-    if 1e30 < abs(marker) < math.inf:
-        # The ends of float32's range are printed to as few as six digits.
-        return np.abs(values / marker - 1) < 1e-5
-    return (values == marker) | (values == float(np.float32(marker)))
 
 
 def regular_axis(edge: float, step: float, count: int, word: str) -> Axis:

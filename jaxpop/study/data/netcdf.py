@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float
 
 from jaxpop._errors import InputError, suggestion
 from jaxpop.study.data.degrees import system_in_degrees
+from jaxpop.study.data.fills import NETCDF_FILL
 from jaxpop.study.data.grid import Raster, assemble, check_layout, listed_axis
 
 _DEGREES = {
@@ -21,18 +22,22 @@ _DISTANCES = {
     "y": {"y", "northing", "northings", "north", "projection_y_coordinate"},
 }
 _LENGTH_UNITS = {"m", "km", "metre", "metres", "meter", "meters", "ft"}
+_UNPACKING = 1e-6
+"""The relative error of a value that was scaled in float32."""
 # What the NetCDF library leaves in cells that were never written.
 _DEFAULT_FILLS = {
     "i2": -32767,
     "u2": 65535,
     "i4": -2147483647,
     "u4": 4294967295,
-    "f4": 9.969209968386869e36,
-    "f8": 9.969209968386869e36,
+    "f4": NETCDF_FILL,
+    "f8": NETCDF_FILL,
 }
 
 
-def read_netcdf(path: Path, engine: str, variable: str | None) -> tuple[Raster, bool | None]:
+def read_netcdf(
+    path: Path, engine: str, variable: str | None, nodata: float | None
+) -> tuple[Raster, bool | None]:
     """One variable, and whether it is in degrees (None if the file does not say)."""
     try:
         with warnings.catch_warnings():
@@ -46,7 +51,7 @@ def read_netcdf(path: Path, engine: str, variable: str | None) -> tuple[Raster, 
                 decode_coords="all",
                 create_default_indexes=False,
             ) as dataset:
-                return read_data_array(_choose(dataset, variable))
+                return read_data_array(_choose(dataset, variable), nodata)
     except InputError:
         raise
     except (OSError, ValueError, TypeError, LookupError, RuntimeError) as error:
@@ -55,7 +60,7 @@ def read_netcdf(path: Path, engine: str, variable: str | None) -> tuple[Raster, 
         ) from None
 
 
-def read_data_array(array: object) -> tuple[Raster, bool | None]:
+def read_data_array(array: object, nodata: float | None) -> tuple[Raster, bool | None]:
     """The array as a raster, and whether it is in degrees (None if it does not say)."""
     if not isinstance(array, xr.DataArray):
         raise InputError(
@@ -75,8 +80,8 @@ def read_data_array(array: object) -> tuple[Raster, bool | None]:
         listed_axis(str(c.name), c.to_numpy(), f"{c.dims[0]} index", np.arange(c.size))
         for c in coordinates
     ]
-    values = _values(array.transpose(*(c.dims[0] for c in coordinates)))
-    return assemble(values, axes), _in_degrees(array, coordinates)
+    values, stored = _values(array.transpose(*(c.dims[0] for c in coordinates)), nodata)
+    return assemble(values, axes, nodata, stored), _in_degrees(array, coordinates)
 
 
 def _choose(dataset: xr.Dataset, variable: str | None) -> xr.DataArray:
@@ -139,28 +144,37 @@ def _coordinates(array: xr.DataArray) -> list[xr.DataArray]:
     )
 
 
-def _values(array: xr.DataArray) -> Float[np.ndarray, "*pixels"]:
-    """The unpacked values, with NaN for fill values and outside the valid range."""
+def _values(
+    array: xr.DataArray, nodata: float | None
+) -> tuple[Float[np.ndarray, "*pixels"], Float[np.ndarray, "*pixels"]]:
+    """The unpacked values, with NaN for fill values and outside the valid range; and as stored."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", xr.SerializationWarning)
         # An array that was opened without decoding still has its packing among its attributes.
         bare = xr.Dataset({"values": array.variable})
         decoded = xr.decode_cf(bare, decode_times=False, decode_timedelta=False)["values"]
         values = decoded.to_numpy().astype(float)
-    values[_invalid(values, array)] = np.nan
-    return values
+    facts = {**array.encoding, **array.attrs}
+    stored = (values - facts.get("add_offset", 0)) / facts.get("scale_factor", 1)
+    scaled = "scale_factor" in facts or "add_offset" in facts
+    packed = scaled and np.dtype(facts.get("dtype", array.dtype)).kind in "iu"
+    if packed:
+        stored = np.rint(stored)
+    elif scaled and nodata is not None:
+        stored[np.isclose(stored, nodata, rtol=_UNPACKING, atol=0)] = nodata
+    values[_invalid(values, stored, packed, array)] = np.nan
+    return values, stored
 
 
 def _invalid(
-    values: Float[np.ndarray, "*pixels"], array: xr.DataArray
+    values: Float[np.ndarray, "*pixels"],
+    stored: Float[np.ndarray, "*pixels"],
+    packed: bool,
+    array: xr.DataArray,
 ) -> Bool[np.ndarray, "*pixels"]:
     """What CF calls missing but xarray keeps: cells never written, or outside the valid range."""
     facts = {**array.encoding, **array.attrs}
     stored_type = np.dtype(facts.get("dtype", array.dtype))
-    stored = (values - facts.get("add_offset", 0)) / facts.get("scale_factor", 1)
-    packed = stored_type.kind in "iu" and ("scale_factor" in facts or "add_offset" in facts)
-    if packed:
-        stored = np.rint(stored)
     unwritten = np.nan if "_FillValue" in facts else _DEFAULT_FILLS.get(stored_type.str[1:], np.nan)
     invalid = stored == unwritten
     # Arithmetic drops the encoding but may keep a valid range, which then no longer holds.
@@ -171,7 +185,7 @@ def _invalid(
         limit = np.asarray(limit)
         if limit.dtype.kind == "f":
             # CF gives limits as stored; files that give them unpacked use a float type.
-            invalid |= sign * ((values if packed else stored) - limit) > 1e-6 * np.abs(limit)
+            invalid |= sign * ((values if packed else stored) - limit) > _UNPACKING * np.abs(limit)
         elif limit.dtype.kind in "iu":
             if str(facts.get("_Unsigned")).lower() == "true":
                 limit = limit.astype(f"u{stored_type.itemsize}")

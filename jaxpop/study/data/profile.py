@@ -1,6 +1,10 @@
 """A raster in one dimension, from a table of x and one value."""
 
+import re
+from dataclasses import replace
+
 import numpy as np
+from jaxtyping import Float
 
 from jaxpop._errors import InputError
 from jaxpop.study.data.grid import Raster, assemble, check_layout, listed_axis
@@ -9,9 +13,10 @@ from jaxpop.study.data.table import Table, parse_table
 
 _POSITION = ("x", "position")
 _VALUES = ("p", "resource", "capacity", "density", "value")
+_LARGEST = re.compile(r"^([+-]?)1[.,](?:79\d*|80*)e\+?308$", re.I)
 
 
-def parse_profile(text: str, variable: str | None) -> Raster:
+def parse_profile(text: str, variable: str | None, nodata: float | None) -> Raster:
     headings = _VALUES if variable is None else (variable,)
     table = parse_table(text, {"x": _POSITION, headings[0]: headings})
     position = table.require(_POSITION)
@@ -21,7 +26,13 @@ def parse_profile(text: str, variable: str | None) -> Raster:
     )
     axis = listed_axis("x", table.numerals(position), "line", np.array(table.lines))
     check_layout((len(table.rows),), np.dtype(float))
-    return assemble(table.numbers(value, missing=True), [axis])
+    return assemble(_values(table, value), [axis], nodata)
+
+
+def _values(table: Table, column: int) -> Float[np.ndarray, " rows"]:
+    """The column's numbers, with the largest float even where its rounded form overflows."""
+    rows = [[_LARGEST.sub(r"\g<1>179769e303", cell) for cell in row] for row in table.rows]
+    return replace(table, rows=rows).numbers(column, missing=True)
 
 
 def _value_column(table: Table, position: int) -> int:

@@ -1,5 +1,6 @@
 """A raster from any file or array that jaxpop reads. A file's content tells its format."""
 
+import numbers
 import os
 import warnings
 from pathlib import Path
@@ -36,24 +37,29 @@ def read_raster(
     variable: str | None = None,
     band: int = 1,
     pixel: Pixel | None = None,
+    nodata: float | None = None,
 ) -> Raster:
     """An ESRI ASCII grid, a GeoTIFF, NetCDF, .npy, a table of x and a value, or an array.
 
     `variable` chooses a NetCDF variable or a table's column, and `band` a GeoTIFF's band.
     `pixel` is the pixel size, or an (x, y) pair of them, of a source without coordinates.
+    `nodata` is a value that means no data, besides any that the source declares.
     """
     place = Path(source) if isinstance(source, str | os.PathLike) else "the array"
     with located(place):
+        if isinstance(nodata, bool) or not isinstance(nodata, numbers.Real | None):
+            raise InputError(f"nodata = {nodata!r:.60} is not a number. Give one, such as -9999.")
+        nodata = None if nodata is None else float(nodata)
         if isinstance(place, Path):
-            raster, degrees = _read_file(place, variable, band, pixel)
+            raster, degrees = _read_file(place, variable, band, pixel, nodata)
         elif isinstance(source, np.ndarray):
             _refuse_options("a NumPy array", variable=variable, band=band)
-            raster, degrees = _image(source, pixel), False
+            raster, degrees = _image(source, pixel, nodata), False
         else:
             from jaxpop.study.data.netcdf import read_data_array
 
             _refuse_options("an xarray.DataArray", variable=variable, band=band, pixel=pixel)
-            raster, degrees = read_data_array(source)
+            raster, degrees = read_data_array(source, nodata)
     if degrees or (degrees is None and looks_like_degrees(raster)):
         warnings.warn(
             f"{place}: the coordinates {'are' if degrees else 'seem to be'} degrees, and are used "
@@ -66,7 +72,7 @@ def read_raster(
 
 
 def _read_file(
-    path: Path, variable: str | None, band: int, pixel: Pixel | None
+    path: Path, variable: str | None, band: int, pixel: Pixel | None, nodata: float | None
 ) -> tuple[Raster, bool | None]:
     """The raster, and whether it is in degrees (None if nothing says)."""
     signature = _signature(path)
@@ -74,22 +80,22 @@ def _read_file(
         raise InputError(_NOT_READ[signature])
     if signature in _TIFF:
         _refuse_options("a GeoTIFF", variable=variable)
-        raster, degrees = read_geotiff(path, band, pixel)
+        raster, degrees = read_geotiff(path, band, pixel, nodata)
         return raster, sidecar_in_degrees(path) if degrees is None else degrees
     if signature in _NETCDF_ENGINES:
         from jaxpop.study.data.netcdf import read_netcdf
 
         _refuse_options("NetCDF", band=band, pixel=pixel)
-        return read_netcdf(path, _NETCDF_ENGINES[signature], variable)
+        return read_netcdf(path, _NETCDF_ENGINES[signature], variable, nodata)
     if signature == b"\x93NUM":
         _refuse_options("a NumPy array", variable=variable, band=band)
-        return _image(_map_npy(path), pixel), False
+        return _image(_map_npy(path), pixel, nodata), False
     text = read_text(path, _limits.DATA_BYTES)
     if is_esri(text) or path.suffix.lower() == ".asc":
         _refuse_options("an ESRI ASCII grid", variable=variable, band=band, pixel=pixel)
-        return parse_esri(text), sidecar_in_degrees(path)
+        return parse_esri(text, nodata), sidecar_in_degrees(path)
     _refuse_options("a table", band=band, pixel=pixel)
-    return parse_profile(text, variable), False
+    return parse_profile(text, variable, nodata), False
 
 
 def _signature(path: Path) -> bytes:
@@ -119,7 +125,7 @@ def _map_npy(path: Path) -> np.ndarray:
         ) from None
 
 
-def _image(array: np.ndarray, pixel: Pixel | None) -> Raster:
+def _image(array: np.ndarray, pixel: Pixel | None, nodata: float | None) -> Raster:
     check_layout(array.shape, array.dtype)
     values = np.ma.filled(array.astype(float), np.nan)
-    return assemble(values.T, image_axes(array.shape, pixel_spacing(pixel, array.ndim)))
+    return assemble(values.T, image_axes(array.shape, pixel_spacing(pixel, array.ndim)), nodata)
