@@ -4,8 +4,10 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-from jax.extend.core import ClosedJaxpr, Literal, jaxpr_as_fun
+from jax.extend.core import Literal
 from jaxtyping import Array
+
+from jaxpop._jaxprs import evaluate
 
 _UNCHANGED = {"convert_element_type", "broadcast_in_dim", "reshape", "squeeze", "copy"}
 _SAME_ZEROS = _UNCHANGED | {"integer_pow", "pow", "square", "sqrt", "abs", "neg", "div"}
@@ -16,8 +18,7 @@ class Graph:
 
     def __init__(self, function: Callable[..., Any], *example: Any) -> None:
         with jax.disable_jit():  # Leaves no operation hidden inside a call.
-            self._closed = jax.make_jaxpr(function)(*example)
-        jaxpr = self._closed.jaxpr
+            self._program = jaxpr = jax.make_jaxpr(function)(*example)
         self.outputs: list[Any] = list(jaxpr.outvars)
         self._makers = {var: equation for equation in jaxpr.eqns for var in equation.outvars}
         self._sources = {var: {position} for position, var in enumerate(jaxpr.invars)}
@@ -52,7 +53,7 @@ class Graph:
             yield from self._factors(operand)
 
     def _divisors(self) -> Iterator[Any]:
-        for equation in self._closed.jaxpr.eqns:
+        for equation in self._program.eqns:
             name, operands = equation.primitive.name, equation.invars
             fixed_power = name == "pow" and isinstance(operands[1], Literal)
             if name == "div":
@@ -65,8 +66,4 @@ class Graph:
     def divisors(self, *arguments: Any) -> list[Array]:
         """The value of each varying factor of a divisor. It changes sign across a pole."""
         factors = [factor for divisor in self._divisors() for factor in self._factors(divisor)]
-        jaxpr = self._closed.jaxpr
-        jaxpr = jaxpr.replace(
-            outvars=list(dict.fromkeys(factors)), debug_info=jaxpr.debug_info.with_unknown_names()
-        )
-        return jaxpr_as_fun(ClosedJaxpr(jaxpr, self._closed.consts))(*arguments)
+        return evaluate(self._program, arguments, outputs=list(dict.fromkeys(factors)))

@@ -14,9 +14,9 @@ import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
-from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
 from jaxtyping import Array, ArrayLike
 
+from jaxpop._jaxprs import evaluate
 from jaxpop.numerics import path
 from jaxpop.numerics.lanes import in_lockstep
 
@@ -76,13 +76,12 @@ def _refilling(
 
 def _opened(function: Callable[..., Any], *examples: Any) -> tuple[Callable[..., Flat], Flat]:
     """`function` on flat arrays, taking first the arrays that it closed over; and those arrays."""
-    closed = jax.make_jaxpr(function)(*examples)
-    jaxpr = closed.jaxpr
+    program = jax.make_jaxpr(function)(*examples)
 
     def call(constants: Flat, arguments: Flat) -> Flat:
-        return jaxpr_as_fun(ClosedJaxpr(jaxpr, constants))(*arguments)
+        return evaluate(program, arguments, constants=constants)
 
-    return call, list(closed.consts)
+    return call, list(program.consts)
 
 
 def while_loop(

@@ -91,8 +91,7 @@ class Setup(abc.ABC):
             habitat = getattr(model := self.model(values), "habitat", None)
             return Influences(model, habitat, habitat and habitat.grid)
 
-        traced, shapes = jax.make_jaxpr(parts, return_shape=True)(dict(values))
-        jaxpr = traced.jaxpr
+        jaxpr, shapes = jax.make_jaxpr(parts, return_shape=True)(dict(values))
         sources = {var: {name} for var, name in zip(jaxpr.invars, sorted(values), strict=True)}
 
         def behind(variables: Iterable[Any]) -> set[str]:

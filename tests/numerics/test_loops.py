@@ -1,11 +1,16 @@
 """The refilling loop must give what a plain batched loop gives."""
 
+import re
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from jaxpop import JaxpopWarning
 from jaxpop.numerics import loops
+from jaxpop.numerics.lanes import interpreter, lockstep, rules
 
 
 def collatz(start, loop):
@@ -67,8 +72,7 @@ OPERATIONS = {
 }
 
 
-@pytest.mark.parametrize("name", OPERATIONS)
-def test_the_unrolled_layout_changes_no_result(name):
+def compare_with_vmap(name):
     """A body with a sweep over nodes is run with its short axes unrolled."""
     generator = np.random.default_rng(0)
     arrays, scalars, shared = (
@@ -87,3 +91,36 @@ def test_the_unrolled_layout_changes_no_result(name):
 
     expected = jax.jit(jax.vmap(work))(arrays, scalars)
     np.testing.assert_allclose(jax.jit(pooled)(arrays, scalars), expected, rtol=1e-12)
+
+
+@pytest.mark.parametrize("name", OPERATIONS)
+def test_the_unrolled_layout_changes_no_result(name):
+    compare_with_vmap(name)
+
+
+@pytest.mark.parametrize(
+    "rule",
+    [lambda equation, inputs: equation.params["renamed"], lambda equation, inputs: inputs],
+    ids=["a parameter is gone", "the shape is another"],
+)
+def test_an_operation_that_is_not_understood_falls_back_to_vmap(rule, monkeypatch):
+    monkeypatch.setitem(rules.RULES, "transpose", rule)
+    with pytest.warns(JaxpopWarning, match="plain vmap"):
+        compare_with_vmap("zeros")
+
+
+def test_a_newer_jax_must_pass_a_trial(monkeypatch):
+    monkeypatch.setattr(lockstep, "_NEWEST_TESTED", (0, 1))
+    monkeypatch.setattr(lockstep, "_passes_trial", lockstep._passes_trial.__wrapped__)
+    compare_with_vmap("zeros")
+    # As if a scan's parameter had kept its name and changed its meaning.
+    sweep = interpreter.sweep
+    monkeypatch.setattr(interpreter, "sweep", lambda *given: sweep(*given[:-1], not given[-1]))
+    with pytest.warns(JaxpopWarning, match="trial sweep came out wrong"):
+        compare_with_vmap("zeros")
+
+
+def test_nothing_uses_what_jax_is_retiring():
+    retired = re.compile(r"\.jaxpr\b|ClosedJaxpr|jax\._src")
+    sources = Path(loops.__file__).parents[1].rglob("*.py")
+    assert [path.name for path in sources if retired.search(path.read_text("utf-8"))] == []

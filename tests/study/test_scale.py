@@ -193,9 +193,7 @@ def test_every_task_lowers_for_cuda_with_no_callback_and_no_loop_over_nodes(kind
             lowered = traced.lower(lowering_platforms=("cuda",)).as_text()
             assert not any(word in lowered for word in ("callback", "infeed", "outfeed", "lapack_"))
             lengths = {
-                e.params["length"]
-                for e in equations(traced.jaxpr.jaxpr)
-                if e.primitive.name == "scan"
+                e.params["length"] for e in equations(traced.jaxpr) if e.primitive.name == "scan"
             }
             assert len(nodes) != 1 or nodes[0] not in lengths
 
@@ -203,9 +201,7 @@ def test_every_task_lowers_for_cuda_with_no_callback_and_no_loop_over_nodes(kind
 def test_the_search_for_loops_over_nodes_finds_those_of_the_cpu_path(tmp_path):
     job = jaxpop.load(written(tmp_path))._plan(LocalWorkers("cpu")).job
     traced = job.program(0, job.width, jax.devices("cpu")[0]).traced
-    assert 21 in {
-        e.params["length"] for e in equations(traced.jaxpr.jaxpr) if e.primitive.name == "scan"
-    }
+    assert 21 in {e.params["length"] for e in equations(traced.jaxpr) if e.primitive.name == "scan"}
 
 
 @pytest.fixture

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax.extend.core import JaxprEqn, Literal
 
+from jaxpop._jaxprs import Program
 from jaxpop.numerics.lanes.rules import RULES, through_vmap
 from jaxpop.numerics.lanes.sweep import sweep
 from jaxpop.numerics.lanes.unrolled import SHORT, Unrolled, is_known, lanes_of, long_axes
@@ -17,15 +18,15 @@ def _is_long_scan(equation: JaxprEqn) -> bool:
     return equation.primitive.name == "scan" and equation.params["length"] > SHORT
 
 
-def sweeps_small_blocks(jaxpr: Any) -> bool:
+def sweeps_small_blocks(jaxpr: Program) -> bool:
     """Whether unrolling pays: there is a scan along a long axis, over nothing but short ones."""
 
     def holds_one(equation: JaxprEqn) -> bool:
         if equation.primitive.name == "custom_linear_solve":
-            return sweeps_small_blocks(equation.params["jaxprs"].solve.jaxpr)
+            return sweeps_small_blocks(equation.params["jaxprs"].solve)
         if not (equation.primitive.name == "jit" or _is_long_scan(equation)):
             return False
-        inner = equation.params["jaxpr"].jaxpr
+        inner = equation.params["jaxpr"]
         small = not any(long_axes(v.aval.shape) for v in (*inner.invars, *inner.outvars))
         return (_is_long_scan(equation) and small) or sweeps_small_blocks(inner)
 
@@ -55,8 +56,8 @@ def _scan(equation: JaxprEqn, inputs: Sequence[Unrolled]) -> list[Unrolled]:
     def unstacked(outer: Sequence[Any], inner: Sequence[Any]) -> int:
         return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
 
-    carried = unstacked(equation.outvars, body.jaxpr.outvars)
-    fixed = unstacked(equation.invars, body.jaxpr.invars) - carried
+    carried = unstacked(equation.outvars, body.outvars)
+    fixed = unstacked(equation.invars, body.invars) - carried
     constants, first, rows = inputs[:fixed], inputs[fixed:][:carried], inputs[fixed + carried :]
     parts = [part for value in rows for part in value.parts.flat]
     varying = [None if is_known(part) or len(part) == 1 else part for part in parts]
@@ -69,7 +70,7 @@ def _scan(equation: JaxprEqn, inputs: Sequence[Unrolled]) -> list[Unrolled]:
             r if r is not None else p if is_known(p) else p[0]
             for r, p in zip(row, parts, strict=True)
         )
-        outputs = run(body, [*constants, *regrouped([*carry, *here], body.jaxpr.invars[fixed:])])
+        outputs = run(body, [*constants, *regrouped([*carry, *here], body.invars[fixed:])])
         return flat(outputs[:carried]), flat(outputs[carried:])
 
     length, up = equation.params["length"], not equation.params["reverse"]
@@ -91,10 +92,9 @@ def _apply(equation: JaxprEqn, inputs: Sequence[Unrolled]) -> Sequence[Unrolled]
     return through_vmap(equation, inputs) if outputs is None else outputs
 
 
-def run(closed: Any, arguments: Sequence[Unrolled]) -> list[Unrolled]:
-    """The outputs of a closed jaxpr. They are not differentiable."""
-    jaxpr = closed.jaxpr
-    values = dict(zip(jaxpr.constvars, map(_constant, closed.consts, jaxpr.constvars), strict=True))
+def run(jaxpr: Program, arguments: Sequence[Unrolled]) -> list[Unrolled]:
+    """The outputs of `jaxpr`. They are not differentiable."""
+    values = dict(zip(jaxpr.constvars, map(_constant, jaxpr.consts, jaxpr.constvars), strict=True))
     values.update(zip(jaxpr.invars, arguments, strict=True))
 
     def read(variable: Any) -> Unrolled:
@@ -104,5 +104,7 @@ def run(closed: Any, arguments: Sequence[Unrolled]) -> list[Unrolled]:
 
     for equation in jaxpr.eqns:
         outputs = _apply(equation, [read(variable) for variable in equation.invars])
+        if [value.shape for value in outputs] != [v.aval.shape for v in equation.outvars]:
+            raise NotImplementedError(f"'{equation.primitive.name}' has a form that is not known")
         values.update(zip(equation.outvars, outputs, strict=True))
     return [read(variable) for variable in jaxpr.outvars]

@@ -1,0 +1,37 @@
+"""Traced programs, through the part of JAX's interface that all its supported versions share.
+
+JAX is merging its closed and open jaxprs into one class. Read `eqns`, `invars`, `outvars`,
+`constvars` and `consts` straight off what `jax.make_jaxpr` returns, and never unwrap it.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+from jax.core import eval_jaxpr
+from jax.extend.core import Jaxpr
+from jaxtyping import Array
+
+Program = Any
+"""What `jax.make_jaxpr` returns, and what an equation holds as its body."""
+
+
+def evaluate(
+    program: Program,
+    arguments: Sequence[Any],
+    *,
+    constants: Sequence[Any] | None = None,
+    outputs: Sequence[Any] | None = None,
+) -> list[Array]:
+    """Run `program`, if need be with other `constants`, or for other variables as its `outputs`."""
+    opened = Jaxpr(
+        [],
+        [*program.constvars, *program.invars],
+        program.outvars if outputs is None else outputs,
+        program.eqns,
+        program.effects,
+        program.debug_info.with_unknown_names(),
+    )
+    given = program.consts if constants is None else constants
+    with jax.debug_nans(False):  # Some of JAX's own functions pass through NaN on purpose.
+        return eval_jaxpr(opened, [], *given, *arguments)
