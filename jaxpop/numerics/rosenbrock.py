@@ -116,9 +116,11 @@ class _Cubic(diffrax.AbstractLocalInterpolation):
 
 
 class Rosenbrock(diffrax.AbstractAdaptiveSolver):
-    """Rodas3 or RODAS, for integrating a model forwards in time with `diffrax.diffeqsolve`.
+    """Rodas3 or RODAS, for integrating a model with `diffrax.diffeqsolve`.
 
-    Pass the model as `args`, with `ODETerm(lambda t, y, model: model.rate(y, t))`.
+    Pass the model as `args`, with `ODETerm(lambda t, y, model: model.rate(y, t))`: the Jacobian
+    is the model's, so the term must add nothing to it. `BacksolveAdjoint` solves other equations,
+    and needs a `solver` of its own.
 
     Args:
         accuracy: the order, 3 or 4.
@@ -126,7 +128,7 @@ class Rosenbrock(diffrax.AbstractAdaptiveSolver):
 
     accuracy: Literal[3, 4] = eqx.field(default=4, static=True)
 
-    term_structure: ClassVar = diffrax.ODETerm
+    term_structure: ClassVar = diffrax.AbstractTerm
     interpolation_cls: ClassVar[Callable[..., _Cubic]] = _Cubic
 
     def __check_init__(self) -> None:
@@ -137,7 +139,16 @@ class Rosenbrock(diffrax.AbstractAdaptiveSolver):
         return self.accuracy
 
     def init(self, terms: Any, t0: Any, t1: Any, y0: Field, args: Any) -> None:
-        return None
+        if not hasattr(args, "jacobian"):
+            raise InputError(
+                f"Rosenbrock takes its Jacobian from the model, but args is {type(args).__name__}. "
+                "Pass args=model, with ODETerm(lambda t, y, model: model.rate(y, t))."
+            )
+        if not eqx.is_array(y0):
+            raise InputError(
+                "Rosenbrock steps one array of densities. Pass y0=model.state(start); and give "
+                "BacksolveAdjoint a solver of its own, as in BacksolveAdjoint(solver=Kvaerno5())."
+            )
 
     def func(self, terms: Any, t0: Any, y0: Field, args: Any) -> Field:
         return terms.vf(t0, y0, args)
@@ -145,8 +156,12 @@ class Rosenbrock(diffrax.AbstractAdaptiveSolver):
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: Field, args: Any, solver_state: None, made_jump: Any
     ) -> tuple[Field, Field, dict[str, Any], None, Any]:
-        tableau, h = _TABLEAUX[self.accuracy], t1 - t0
-        jacobian: Stencil = args.jacobian(y0, t0)
+        # Members of a batch that have ended take empty steps, whose NaN would reach gradients.
+        length = jnp.where(t1 == t0, jnp.finfo(y0.dtype).eps ** 2, t1 - t0)
+        # Going backwards, Diffrax counts in minus the time, and only the term knows of it.
+        direction = terms.contr(0.0, 1.0)
+        tableau, h = _TABLEAUX[self.accuracy], direction * length
+        jacobian: Stencil = args.jacobian(y0, direction * t0)
         matrix = Factored((-jacobian).plus_diagonal(1 / (tableau.gamma * h)))
         trend = None
         if not args.autonomous:
@@ -154,9 +169,9 @@ class Rosenbrock(diffrax.AbstractAdaptiveSolver):
 
         def stage(latest_first: tuple[Field, ...], row: Any) -> tuple[tuple[Field, ...], None]:
             a, c, at, drift = row
-            rate = terms.vf(t0 + at * h, _combined(y0, a, latest_first), args)
+            rate = terms.vf(t0 + at * length, _combined(y0, a, latest_first), args)
             rhs = _combined(rate, c, latest_first, 1 / h)
-            k = matrix.solve(rhs if trend is None else rhs + drift * h * trend)
+            k = matrix.solve(rhs if trend is None else rhs + drift * length * trend)
             return (k, *latest_first[:-1]), None
 
         count = len(tableau.at)
