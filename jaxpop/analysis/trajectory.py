@@ -18,7 +18,14 @@ from jaxpop.model.base import AbstractModel, Initial
 from jaxpop.model.ranges import NONNEGATIVE, POSITIVE, as_numbers, is_traced
 from jaxpop.model.stencil import Field
 from jaxpop.numerics import loops
-from jaxpop.numerics.solvers import AbstractSolver, Solver, is_adaptive, is_implicit, solver_named
+from jaxpop.numerics.solvers import (
+    AbstractSolver,
+    Solver,
+    is_adaptive,
+    is_implicit,
+    solver_named,
+    with_both_derivatives,
+)
 from jaxpop.numerics.stepping import Point, Stepper
 
 RTOL = 1e-6
@@ -143,6 +150,7 @@ def _trajectory(solver: AbstractSolver, budget: int, problem: _Problem) -> Traje
 def _(solver: AbstractSolver, budget: int, primals: Any, tangents: Any) -> Any:
     # A member that fails has no derivative, and must not spoil that of a shared parameter.
     ok = _integrate(solver, budget, jax.lax.stop_gradient(primals[0]), False).status == Status.ok
+    solver = with_both_derivatives(solver)
     return jax.jvp(lambda p: _integrate(solver, budget, shielded(p, ok), True), primals, tangents)
 
 

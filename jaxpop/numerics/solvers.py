@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
@@ -70,12 +71,31 @@ def is_explicit_runge_kutta(solver: AbstractSolver) -> bool:
     return isinstance(solver, AbstractERK)
 
 
-def with_tolerances(solver: AbstractSolver, rtol: ArrayLike, size: Array) -> AbstractSolver:
-    """Diffrax's implicit solvers expect their tolerances from the caller."""
-    from diffrax import AbstractImplicitSolver
+def with_both_derivatives(solver: AbstractSolver) -> AbstractSolver:
+    """Diffrax's own choice of loop over Runge-Kutta stages has only a reverse derivative."""
+    from diffrax import AbstractRungeKutta, AbstractWrappedSolver
 
+    if isinstance(solver, AbstractWrappedSolver):
+        return eqx.tree_at(lambda s: s.solver, solver, with_both_derivatives(solver.solver))
+    if not isinstance(solver, AbstractRungeKutta):
+        return solver
+    return eqx.tree_at(lambda s: s.scan_kind, solver, "bounded", is_leaf=lambda x: x is None)
+
+
+def with_tolerances(solver: AbstractSolver, rtol: ArrayLike, size: Array) -> AbstractSolver:
+    """Diffrax's implicit solvers expect their tolerances from the caller, and get a guarded LU."""
+    from diffrax import AbstractImplicitSolver, AbstractWrappedSolver
+    from lineax import AutoLinearSolver
+
+    from jaxpop.numerics.guarded_lu import GuardedLU
+
+    if isinstance(solver, AbstractWrappedSolver):
+        return eqx.tree_at(lambda s: s.solver, solver, with_tolerances(solver.solver, rtol, size))
     if not isinstance(solver, AbstractImplicitSolver):
         return solver
+    if isinstance(getattr(solver.root_finder, "linear_solver", None), AutoLinearSolver):
+        solver = eqx.tree_at(lambda s: s.root_finder.linear_solver, solver, GuardedLU())
+    rtol = jax.lax.stop_gradient(rtol)
     smallest = jnp.min(jnp.where(size > 0, size, jnp.maximum(jnp.max(size), 1e-300)))
     return eqx.tree_at(
         lambda s: (s.root_finder.rtol, s.root_finder.atol, s.root_finder.norm),
