@@ -1,5 +1,10 @@
 """A small study file, and edits to it."""
 
+from unittest import mock
+
+from jaxpop.ensemble.job import Job
+from jaxpop.ensemble.workers import LocalWorkers
+
 TEXT = """\
 # Резидент и вселенец
 [parameters]
@@ -41,3 +46,9 @@ def written(folder, *edits, encoding="utf-8", newline="\n"):
     path = folder / "study.toml"
     path.write_text(text, encoding=encoding, newline=newline)
     return path
+
+
+def identity(study):
+    """That of a study, without the seconds that it takes to trace the variables' layout."""
+    with mock.patch.object(Job, "layout", return_value=[]):
+        return study._identity(study._plan(LocalWorkers("cpu")))

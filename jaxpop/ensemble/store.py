@@ -1,8 +1,11 @@
 """Where a job's results gather: in memory, or in a checkpoint that outlives the process."""
 
+import gc
 import json
 import math
 import mmap
+import shutil
+import weakref
 import zlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -15,6 +18,13 @@ from jaxpop.ensemble.job import Columns, Variable
 CHECKPOINT_VERSION = 1
 _MANIFEST, _LOG = "manifest.json", "chunks.jsonl"
 
+Format = list[Any]
+"""One member's type and shape, as JSON gives them back."""
+Formats = dict[str, Format]
+Runs = Sequence[Sequence[int]]
+
+_mapped: weakref.WeakKeyDictionary[Any, Path] = weakref.WeakKeyDictionary()
+
 
 class Store(Protocol):
     done: np.ndarray
@@ -24,15 +34,17 @@ class Store(Protocol):
     def columns(self) -> Columns: ...
 
 
-def _formats(layout: Sequence[Variable]) -> dict[str, tuple[str, tuple[int, ...]]]:
-    values: list[Any] = [variable.value for variable in layout]
-    return {v.name: (value.dtype.str, value.shape) for v, value in zip(layout, values, strict=True)}
+def _formats(layout: Sequence[Variable]) -> Formats:
+    values: dict[str, Any] = {variable.name: variable.value for variable in layout}
+    return {name: [value.dtype.str, list(value.shape)] for name, value in values.items()}
+
+
+def _row_bytes(form: Format) -> int:
+    return np.dtype(form[0]).itemsize * math.prod(form[1])
 
 
 def member_bytes(layout: Sequence[Variable]) -> int:
-    return sum(
-        np.dtype(dtype).itemsize * math.prod(shape) for dtype, shape in _formats(layout).values()
-    )
+    return sum(map(_row_bytes, _formats(layout).values()))
 
 
 class MemoryStore:
@@ -59,15 +71,74 @@ def _runs(members: np.ndarray) -> list[tuple[int, int]]:
     )
 
 
-def stored_fingerprint(folder: Path) -> str | None:
-    """That of the study whose checkpoint is in `folder`, if one is."""
+def spread_over(flags: np.ndarray, most: int) -> np.ndarray:
+    """At `most` so many of the members whose flags are true, evenly from the first to the last."""
+    members = np.flatnonzero(flags)
+    return members[np.linspace(0, len(members) - 1, min(most, len(members))).astype(int)]
+
+
+def _manifest(folder: Path) -> dict[str, Any]:
     try:
         manifest = json.loads((folder / _MANIFEST).read_text("utf-8"))
     except (OSError, ValueError):
+        return {}
+    return manifest if isinstance(manifest, dict) else {}
+
+
+def stored_fingerprint(folder: Path) -> str | None:
+    """That of the study whose checkpoint is in `folder`, if one is."""
+    if not (manifest := _manifest(folder)):
         return None
     if manifest.get("format_version") != CHECKPOINT_VERSION:
         return f"format {manifest.get('format_version')}"
     return manifest.get("fingerprint")
+
+
+def _path(folder: Path, name: str) -> Path:
+    return folder / f"{name}.bin"
+
+
+def _read(folder: Path, name: str, form: Format, runs: Runs) -> bytes:
+    parts, row = [], _row_bytes(form)
+    with _path(folder, name).open("rb") as file:
+        for first, count in runs:
+            file.seek(first * row)
+            parts.append(file.read(count * row))
+    return b"".join(parts)
+
+
+def _verified_chunks(folder: Path) -> Iterator[tuple[np.ndarray, Formats]]:
+    """The members and the variables of each chunk that matches its checksum, the latest first."""
+    first_formats, log = _manifest(folder)["variables"], folder / _LOG
+    for line in reversed(log.read_bytes().splitlines() if log.exists() else []):
+        try:
+            entry, checksum = json.loads(line), 0
+            formats = entry.get("variables", first_formats)
+            for name, form in formats.items():
+                checksum = zlib.crc32(_read(folder, name, form, entry["runs"]), checksum)
+        except (ValueError, FileNotFoundError):  # A torn or blank line, or a lost variable.
+            continue
+        if checksum == entry["crc32"]:
+            runs = [np.arange(first, first + count) for first, count in entry["runs"]]
+            yield np.concatenate(runs), formats
+
+
+def stored_sample(folder: Path, size: int, most: int) -> tuple[np.ndarray, Columns] | None:
+    """Some finished members of a checkpoint, which stays as it is; None unless it has `size`."""
+    manifest, done = _manifest(folder), np.zeros(size, bool)
+    if manifest["members"] != size:
+        return None
+    shared = manifest["variables"]
+    for members, formats in _verified_chunks(folder):
+        done[members] = True
+        shared = {name: form for name, form in shared.items() if formats.get(name) == form}
+    members = spread_over(done, most)
+
+    def column(name: str, form: Format) -> np.ndarray:
+        values = np.frombuffer(_read(folder, name, form, _runs(members)), form[0])
+        return values.reshape(len(members), *form[1])
+
+    return members, {name: column(name, form) for name, form in shared.items() if len(members)}
 
 
 class Checkpoint:
@@ -75,64 +146,56 @@ class Checkpoint:
 
     A chunk is logged after its values are written, with their checksum. So whatever a kill, a
     full disk or a power cut leaves behind, a chunk either verifies or is computed again.
+
+    The manifest never changes. A later version whose variables differ lists them with each chunk.
     """
 
     def __init__(
         self, folder: Path, layout: Sequence[Variable], size: int, fingerprint: str
     ) -> None:
         self._folder, self._formats, self.done = folder, _formats(layout), np.zeros(size, bool)
-        described = {"format_version": CHECKPOINT_VERSION, "fingerprint": fingerprint}
-        manifest = json.dumps(described | {"members": size, "variables": self._formats}, indent=1)
+        own = {"format_version": CHECKPOINT_VERSION, "fingerprint": fingerprint, "members": size}
         folder.mkdir(exist_ok=True)
-        if not (folder / _MANIFEST).exists() or (folder / _MANIFEST).read_text("utf-8") != manifest:
+        manifest = _manifest(folder)
+        if any(manifest.get(key) != value for key, value in own.items()):
+            manifest = own | {"variables": self._formats}
             (folder / _LOG).write_bytes(b"")
-            (folder / _MANIFEST).write_text(manifest, "utf-8")
-        for name in self._formats:
-            with self._path(name).open("ab") as file:
-                file.truncate(size * self._row_bytes(name))
-        for first, count in self._verified_runs():
-            self.done[first : first + count] = True
+            (folder / _MANIFEST).write_text(json.dumps(manifest, indent=1), "utf-8")
+        as_listed = list(manifest["variables"].items()) == list(self._formats.items())
+        self._noted = {} if as_listed else {"variables": self._formats}
+        for name, form in self._formats.items():
+            with _path(folder, name).open("ab") as file:
+                file.truncate(size * _row_bytes(form))
+        for members, formats in _verified_chunks(folder):
+            self._take_over(members[~self.done[members]], formats)
 
-    def _path(self, name: str) -> Path:
-        return self._folder / f"{name}.bin"
+    def _take_over(self, members: np.ndarray, formats: Formats) -> None:
+        """Keep a stored chunk if all that it lacks can be NaN."""
+        lacking = {name: form for name, form in self._formats.items() if formats.get(name) != form}
+        if any(name in formats or np.dtype(form[0]).kind != "f" for name, form in lacking.items()):
+            return
+        for name, (dtype, shape) in lacking.items():
+            self._put(
+                name, _runs(members), np.full((len(members), *shape), np.nan, dtype).tobytes()
+            )
+        self.done[members] = True
 
-    def _row_bytes(self, name: str) -> int:
-        dtype, shape = self._formats[name]
-        return np.dtype(dtype).itemsize * math.prod(shape)
-
-    def _stored_checksum(self, runs: Sequence[Sequence[int]]) -> int:
-        checksum = 0
-        for name in self._formats:
-            with self._path(name).open("rb") as file:
-                for first, count in runs:
-                    file.seek(first * self._row_bytes(name))
-                    checksum = zlib.crc32(file.read(count * self._row_bytes(name)), checksum)
-        return checksum
-
-    def _verified_runs(self) -> Iterator[Sequence[int]]:
-        with (self._folder / _LOG).open("a+b") as log:
-            log.seek(0)
-            for line in log:
-                try:
-                    entry = json.loads(line)
-                except ValueError:  # Torn, or blank.
-                    continue
-                if self._stored_checksum(entry["runs"]) == entry["crc32"]:
-                    yield from entry["runs"]
+    def _put(self, name: str, runs: Runs, values: bytes) -> None:
+        data, row = memoryview(values), _row_bytes(self._formats[name])
+        with _path(self._folder, name).open("r+b") as file:
+            for first, count in runs:
+                file.seek(first * row)
+                file.write(data[: count * row])
+                data = data[count * row :]
 
     def write(self, members: np.ndarray, columns: Columns, computed: bool = True) -> None:
         runs, checksum = _runs(members), 0
         for name in self._formats:
-            data, row = memoryview(columns[name].tobytes()), self._row_bytes(name)
+            self._put(name, runs, data := columns[name].tobytes())
             checksum = zlib.crc32(data, checksum)
-            with self._path(name).open("r+b") as file:
-                for first, count in runs:
-                    file.seek(first * row)
-                    file.write(data[: count * row])
-                    data = data[count * row :]
         if computed:
             with (self._folder / _LOG).open("a") as log:  # On a new line, whatever came before.
-                log.write("\n" + json.dumps({"runs": runs, "crc32": checksum}))
+                log.write("\n" + json.dumps({"runs": runs, "crc32": checksum} | self._noted))
         self.done[members] = computed
 
     def columns(self) -> Columns:
@@ -141,13 +204,20 @@ class Checkpoint:
         def mapped(name: str) -> np.ndarray:
             dtype, shape = self._formats[name]
             whole = (len(self.done), *shape)
-            return (
-                np.memmap(self._path(name), dtype, "r", shape=whole)
-                if math.prod(whole)
-                else np.zeros(whole, dtype)
-            )
+            if not math.prod(whole):
+                return np.zeros(whole, dtype)
+            values = np.memmap(_path(self._folder, name), dtype, "r", shape=whole)
+            _mapped[values.base] = self._folder
+            return values
 
         return {name: mapped(name) for name in self._formats}
+
+
+def remove(folder: Path) -> None:
+    """Delete a checkpoint whose columns are no longer in use. Windows keeps a mapped file."""
+    if folder in _mapped.values():
+        gc.collect()  # A figure holds its data in a cycle of references.
+    shutil.rmtree(folder, ignore_errors=True)
 
 
 def release(values: Any) -> None:

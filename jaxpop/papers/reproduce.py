@@ -59,7 +59,8 @@ def _run(name: str, folder: Path, overwrite: bool) -> xr.Dataset:
         study = load(example(name))
         result = study.run(folder / name, overwrite=overwrite, figures=False, progress=False)
     own = [str(warning.message) for warning in caught if warning.category is JaxpopWarning]
-    return result.load().assign_attrs(warnings=json.dumps(own))
+    with result:
+        return result.load().assign_attrs(warnings=json.dumps(own))
 
 
 def reproduce(papers: Sequence[Paper], folder: Path, overwrite: bool) -> list[list[str]]:

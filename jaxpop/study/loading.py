@@ -67,7 +67,7 @@ def load(study: str | Path, overrides: Mapping[str, Any] | None = None) -> Study
         document.override(tables, overrides or {})
         file = StudyFile.read(tables)
         setup, sweep = _setup(file, path.parent), _sweep(file)
-    origin = Origin(path, text, dict(overrides or {}))
+    origin = Origin(path, text, dict(overrides or {}), (tables, file))
     return Study(
         setup, file.task, parameters=file.parameters, sweep=sweep, title=file.title, _origin=origin
     )

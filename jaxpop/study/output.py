@@ -3,6 +3,8 @@
 import errno
 import os
 import shutil
+import warnings
+import weakref
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,14 +13,25 @@ import filelock
 import h5py
 import xarray as xr
 
-from jaxpop._errors import InputError
+from jaxpop._errors import InputError, JaxpopWarning
 from jaxpop.ensemble.job import Variable
-from jaxpop.ensemble.store import Checkpoint, member_bytes, stored_fingerprint
+from jaxpop.ensemble.store import (
+    Checkpoint,
+    member_bytes,
+    remove,
+    stored_fingerprint,
+    stored_sample,
+)
+from jaxpop.study.identity import TRIAL_MEMBERS, Identity
 from jaxpop.study.netcdf import write_netcdf
+from jaxpop.study.result import sample_of
 from jaxpop.study.summary import write_summary
 
 RESULT, SUMMARY, CHECKPOINT = "result.nc", "summary.csv", "unfinished"
 _LOADED_BYTES = 2**26
+
+_readers: weakref.WeakValueDictionary[tuple[Path, int], xr.Dataset] = weakref.WeakValueDictionary()
+"""The results that were too large to load. Each holds its file open, so Windows would keep it."""
 
 
 @contextmanager
@@ -37,8 +50,10 @@ def atomically(path: Path) -> Iterator[Path]:
 class Output:
     """A folder that this run alone may write."""
 
-    def __init__(self, folder: Path, fingerprint: str) -> None:
-        self.folder, self.fingerprint = folder, fingerprint
+    def __init__(self, folder: Path, identity: Identity) -> None:
+        self.folder, self._identity, self.saved = folder, identity, False
+        self._unfinished = stored_fingerprint(folder / CHECKPOINT)
+        self._resumes = identity.owns(self._unfinished)
 
     def _stored(self) -> dict[str, str]:
         try:
@@ -47,40 +62,74 @@ class Output:
         except (OSError, ValueError):
             return {}
 
+    def _checkpoint_passes_trial(self) -> bool:
+        if not self._identity.may_own(self._unfinished):
+            return False
+        sample = stored_sample(self.folder / CHECKPOINT, self._identity.sweep.size, TRIAL_MEMBERS)
+        if sample is None or not self._identity.reproduces(*sample):
+            return False
+        if count := len(sample[0]):
+            warnings.warn(
+                f"{self.folder}: the unfinished run was begun by another installation, so a change "
+                f"in your Python code cannot be ruled out. {count} of its members were computed "
+                "again and agree, so it resumes. If the code has changed, pass overwrite=True.",
+                JaxpopWarning,
+                stacklevel=5,
+            )
+        return True
+
+    def _result_is_own(self) -> bool:
+        fingerprint, sweep = self._stored().get("fingerprint"), self._identity.sweep
+        if self._identity.owns(fingerprint):
+            return True
+        if not self._identity.may_own(fingerprint):
+            return False
+        with xr.open_dataset(self.folder / RESULT, engine="h5netcdf") as stored:
+            sample = sample_of(stored, sweep, TRIAL_MEMBERS)
+        return sample is not None and self._identity.reproduces(*sample)
+
     def require_own(self) -> None:
-        unfinished = stored_fingerprint(self.folder / CHECKPOINT)
-        if unfinished == self.fingerprint:  # An earlier run was given this folder.
+        self._resumes = self._resumes or self._checkpoint_passes_trial()
+        if self._resumes:  # An earlier run was given this folder.
             return
         used = (self.folder / RESULT).exists() or (self.folder / SUMMARY).exists()
-        if unfinished or (used and self._stored().get("fingerprint") != self.fingerprint):
-            what = "an unfinished run" if unfinished else "the results"
+        if self._unfinished or (used and not self._result_is_own()):
+            what = "an unfinished run" if self._unfinished else "the results"
             raise InputError(
                 f"{self.folder}: holds {what} of another study, or of other values or data. "
                 "Choose another --out, or pass --overwrite to replace it."
             )
 
-    def checkpoint(self, layout: Sequence[Variable], members: int) -> Checkpoint:
+    def checkpoint(self, layout: Sequence[Variable]) -> Checkpoint:
         """Where the chunks go. They and the final file are on the disk together for a moment."""
-        folder, size = self.folder / CHECKPOINT, member_bytes(layout) * members
-        resumes = stored_fingerprint(folder) == self.fingerprint
-        if (needed := size * (1 if resumes else 2)) > (free := shutil.disk_usage(self.folder).free):
+        members = self._identity.sweep.size
+        needed = member_bytes(layout) * members * (1 if self._resumes else 2)
+        if needed > (free := shutil.disk_usage(self.folder).free):
             raise InputError(
                 f"{self.folder}: the result needs {needed / 1e9:,.3g} GB and {free / 1e9:,.3g} GB "
                 "are free. Make room, take a smaller sweep or fewer times, or set profiles = false."
             )
-        return Checkpoint(folder, layout, members, self.fingerprint)
+        fingerprint = (self._resumes and self._unfinished) or self._identity.fingerprint
+        return Checkpoint(self.folder / CHECKPOINT, layout, members, fingerprint)
 
     def save(self, result: xr.Dataset, figures: bool) -> xr.Dataset:
-        """Write the files, drop the checkpoint, and return the result as it is stored."""
+        """Write the files, and return the result as it is stored."""
+        if small := result.nbytes <= _LOADED_BYTES:
+            result = result.copy(deep=True)  # So that nothing below holds the checkpoint open.
         drawn = {}
         if figures:
             from jaxpop.plot import standard_figures  # Matplotlib is slow to import.
 
             drawn = {f"{stem}.png": figure for stem, figure in standard_figures(result)}
         earlier = [SUMMARY, *self._stored().get("figures", "").split()]
-        with atomically(self.folder / RESULT) as scratch:
-            stamped = result.assign_attrs(fingerprint=self.fingerprint, figures=" ".join(drawn))
+        path, fingerprint = self.folder / RESULT, self._identity.fingerprint
+        with atomically(path) as scratch:
+            stamped = result.assign_attrs(fingerprint=fingerprint, figures=" ".join(drawn))
             write_netcdf(stamped, scratch)
+            # A reader opens the file again when it next reads, so only its own study may close it.
+            for (read, _), reader in list(_readers.items()):
+                if read == path.resolve() and reader.attrs.get("fingerprint") == fingerprint:
+                    reader.close()
             for name in earlier:  # They must not stand beside the new result.
                 (self.folder / Path(name).name).unlink(missing_ok=True)
         with (
@@ -91,17 +140,20 @@ class Output:
         for name, figure in drawn.items():
             with atomically(self.folder / name) as scratch:
                 figure.savefig(scratch, format="png", dpi=200)
-        if result.nbytes <= _LOADED_BYTES:
-            stored = stamped.copy(deep=True)
-        else:
-            stored = xr.open_dataset(self.folder / RESULT, engine="h5netcdf")
-        shutil.rmtree(self.folder / CHECKPOINT, ignore_errors=True)
-        return stored
+        self.saved = True
+        if small:
+            return stamped
+        reader = xr.open_dataset(path, engine="h5netcdf")
+        _readers[path.resolve(), id(reader)] = reader
+        return reader
 
 
 @contextmanager
-def claimed(folder: Path, fingerprint: str, overwrite: bool) -> Iterator[Output]:
-    """The folder, locked. Without `overwrite`, it must hold nothing of another study."""
+def claimed(folder: Path, identity: Identity, overwrite: bool) -> Iterator[Output]:
+    """The folder, locked. Without `overwrite`, it must hold nothing of another study.
+
+    Once the result is saved, the checkpoint goes.
+    """
     lock = filelock.FileLock(folder / ".lock", timeout=0)
     try:
         folder.mkdir(parents=True, exist_ok=True)
@@ -115,10 +167,18 @@ def claimed(folder: Path, fingerprint: str, overwrite: bool) -> Iterator[Output]
             f"{folder}: cannot be written ({error.strerror}). Choose another --out."
         ) from None
     try:
-        output = Output(folder, fingerprint)
+        output = Output(folder, identity)
         if not overwrite:
             output.require_own()
         yield output
+        if output.saved:
+            remove(folder / CHECKPOINT)
+    except PermissionError as error:
+        raise PermissionError(
+            f"{error.filename2 or error.filename or folder}: cannot be written or replaced. If it "
+            "is open, here or in another program, close it; otherwise check who may write there. "
+            "Then run the same again: what was computed is kept."
+        ) from error
     except OSError as error:
         if error.errno not in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
             raise

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import hashlib
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -18,7 +17,7 @@ from jaxpop.ensemble.store import Store
 from jaxpop.ensemble.workers import Workers, even_width
 from jaxpop.numerics import path
 from jaxpop.study import result as results
-from jaxpop.study.setup import FunctionSetup, Setup
+from jaxpop.study.setup import Setup
 from jaxpop.study.tasks._base import Context, Task
 
 _LARGE_STATE = 100_000
@@ -58,19 +57,6 @@ class Plan:
             self.layout = self.job.layout(workers.device)
         self.shared = results.habitat_variables(context.model)
         results.require_distinct_names(sweep, [*self.layout, *self.shared], ["outcome", "computed"])
-
-    def fingerprint(self) -> str:
-        """Equal for studies that give the same result, whatever their comments and layout."""
-        setup, sweep = self.context.setup, self.context.sweep
-        if isinstance(setup, FunctionSetup):  # Only its trace shows what a function does.
-            described = self.job.program(0, 1, self.workers.device).traced.lower().as_text()
-        else:
-            described = repr((setup, self.task))
-        digest = hashlib.sha256((described + repr(sweep)).encode())
-        columns = [item for dimension in sweep.dimensions for item in dimension.values.items()]
-        for name, values in (*sorted(self.fixed.items()), *columns):
-            digest.update(name.encode() + values.tobytes())
-        return digest.hexdigest()
 
     def _fill(self, store: Store, progress: bool | None) -> dict[str, Any]:
         """Compute what `store` lacks, and return any variables that say how."""

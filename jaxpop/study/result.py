@@ -14,6 +14,7 @@ from jaxpop._errors import InputError, JaxpopWarning
 from jaxpop._version import __version__
 from jaxpop.analysis.status import Status
 from jaxpop.ensemble.job import Columns, Variable
+from jaxpop.ensemble.store import spread_over
 from jaxpop.ensemble.sweep import Sweep
 from jaxpop.model.base import AbstractModel
 from jaxpop.model.grid import AXES
@@ -90,6 +91,25 @@ def assemble(
         variables.pop(variable.name, None)
         variables[variable.name] = ((*sweep.dims, *variable.dims), values, attrs)
     return xr.Dataset(variables)
+
+
+def sample_of(result: xr.Dataset, sweep: Sweep, most: int) -> tuple[np.ndarray, Columns] | None:
+    """Some computed members of a result, as columns again; None unless it is over `sweep`."""
+    coordinates = xr.Dataset(coords=sweep_coordinates(sweep)).coords
+    if "status" not in result or result["status"].dims != sweep.dims:
+        return None
+    if not all(
+        k in result and result[k].variable.equals(v.variable) for k, v in coordinates.items()
+    ):
+        return None
+    computed = result["computed"].values if "computed" in result else np.ones(sweep.size, bool)
+    members = spread_over(computed, most)
+    places = [dict(zip(sweep.dims, np.unravel_index(m, sweep.shape), strict=True)) for m in members]
+    return members, {
+        str(name): np.stack([variable.isel(place).values for place in places])
+        for name, variable in result.data_vars.variables.items()
+        if variable.dims[: len(sweep.dims)] == sweep.dims
+    }
 
 
 def warn_of_trouble(result: xr.Dataset, remedies: Mapping[Status, str]) -> None:

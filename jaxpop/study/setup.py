@@ -48,6 +48,10 @@ class Setup(abc.ABC):
     def model(self, values: Values) -> AbstractModel:
         return self.build(values)[0]
 
+    def data_digests(self) -> tuple[str, ...]:
+        """One for each data file that a study file names."""
+        return ()
+
     def refined(self) -> "Setup":
         """The same on a grid with twice the intervals."""
         raise InputError("this model has no grid to refine. Remove the key.")

@@ -67,6 +67,9 @@ class SpatialSetup(Setup):
         setup._check_names(file.parameters, file.species)
         return setup
 
+    def data_digests(self) -> tuple[str, ...]:
+        return self.digests
+
     def refined(self) -> "SpatialSetup":
         return replace(self, refine=2 * self.refine)
 

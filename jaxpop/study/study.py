@@ -21,9 +21,11 @@ from jaxpop.model.base import AbstractModel
 from jaxpop.model.stencil import Field
 from jaxpop.study import grid_check, output
 from jaxpop.study import result as results
+from jaxpop.study.identity import Identity
 from jaxpop.study.landscape import subdivided
 from jaxpop.study.plan import Plan
 from jaxpop.study.setup import STATES, FunctionSetup, Setup, as_values, holds_states
+from jaxpop.study.tables import Table, plain
 from jaxpop.study.tasks import read_task
 from jaxpop.study.tasks._base import Context
 
@@ -35,6 +37,8 @@ class Origin:
     path: Path
     text: str
     overrides: Mapping[str, Any]
+    tables: tuple[Mapping[str, Any], Table]
+    """As written, with the overrides; and as read."""
 
 
 class Study:
@@ -66,6 +70,7 @@ class Study:
             self.sweep = sweep if isinstance(sweep, Sweep) else Sweep.crossed(**(sweep or {}))
             with located("task"):
                 unprepared = read_task(task)
+            self._task_keys = (plain(self.task), unprepared)
             self._context = self._checked()
             with located("task"):
                 self._task = unprepared.prepared(self._context)
@@ -169,6 +174,9 @@ class Study:
         with self._located():
             return Plan(self._task, self._context, workers, staged)
 
+    def _identity(self, plan: Plan) -> Identity:
+        return Identity(plan, self._task_keys, self._origin.tables if self._origin else None)
+
     def _in_memory(
         self, workers: Workers, progress: bool | None, staged: bool = True
     ) -> xr.Dataset:
@@ -209,8 +217,8 @@ class Study:
             if out is None:
                 return self._in_memory(workers, progress)
             plan = self._plan(workers)
-            with output.claimed(Path(out), plan.fingerprint(), overwrite) as folder:
-                store = folder.checkpoint(plan.layout, self.sweep.size)
+            with output.claimed(Path(out), self._identity(plan), overwrite) as folder:
+                store = folder.checkpoint(plan.layout)
                 return folder.save(self._result(plan, store, progress), figures)
 
     def _refined(self, sample: Sweep) -> "Study":

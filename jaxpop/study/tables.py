@@ -42,13 +42,13 @@ def _explained(error: Any) -> str:
     )
 
 
-def _plain(value: Any) -> Any:
+def plain(value: Any) -> Any:
     """Lists and NumPy values from Python as the tuples and numbers that tables hold."""
     if hasattr(value, "tolist"):
         value = value.tolist()
     if isinstance(value, list | tuple | range):
-        return tuple(_plain(part) for part in value)
-    return {k: _plain(v) for k, v in value.items()} if isinstance(value, Mapping) else value
+        return tuple(plain(part) for part in value)
+    return {k: plain(v) for k, v in value.items()} if isinstance(value, Mapping) else value
 
 
 class Table(pydantic.BaseModel):
@@ -65,15 +65,6 @@ class Table(pydantic.BaseModel):
     def __hash__(self) -> int:
         return hash(repr(self))
 
-    def __repr_args__(self) -> Any:
-        # Without its defaults, a study keeps its fingerprint when a later release adds a key.
-        fields = type(self).model_fields
-        return [
-            (k, v)
-            for k, v in super().__repr_args__()
-            if k not in fields or v is not fields[k].default
-        ]
-
     @pydantic.model_validator(mode="before")
     @classmethod
     def _known_keys(cls, table: Any) -> Any:
@@ -87,7 +78,7 @@ class Table(pydantic.BaseModel):
     def read(cls, table: Any) -> Self:
         """The checked table. The first fault is raised with its keys."""
         try:
-            return cls.model_validate(_plain(table))
+            return cls.model_validate(plain(table))
         except pydantic.ValidationError as refusal:
             error = refusal.errors()[0]
             keys = ".".join(key for key in error["loc"] if isinstance(key, str) and key != "[key]")

@@ -97,6 +97,26 @@ def test_a_checkpoint_keeps_only_chunks_that_verify(tmp_path):
     assert not opened("another").done.any()
 
 
+def test_a_checkpoint_outlives_changes_of_its_variables(tmp_path):
+    def opened(*others):
+        def stage(values):
+            return [*(Variable(name, (), value, "") for name, value in others), *product(values)]
+
+        job = Job((stage,), {}, SWEEP, 10)
+        return Checkpoint(tmp_path, job.layout(CPU), SWEEP.size, "one"), job
+
+    fill(*opened(("gone", 1.0)), np.arange(70) < 20)
+    assert fill(*opened(("new", 2.0)), np.arange(70) < 50)[0] == 20
+    store, job = opened(("new", 2.0))
+    assert fill(store, job)[0] == 50
+    np.testing.assert_array_equal(store.columns()["new"], [np.nan] * 20 + [2] * 50)
+    np.testing.assert_array_equal(store.columns()["product"], PRODUCTS)
+    del store
+    # No NaN can stand for a flag, nor for a variable of another shape.
+    assert not opened(("flag", True))[0].done.any()
+    assert opened(("new", jnp.ones(2)))[0].done.sum() == 20
+
+
 def wedge(values):
     """A disc, and a wedge that runs from its edge to a point far thinner than the first lattice."""
     a, b = values["a"], values["b"]

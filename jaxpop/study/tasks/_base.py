@@ -81,6 +81,10 @@ class Task(Table, abc.ABC):
     def member(self, setup: Setup, values: Values, quick: bool) -> Sequence[Variable]:
         """One member's results, as a pure JAX function of its `values`."""
 
+    def data_digests(self) -> dict[str, str]:
+        """For each key of a prepared task that names data, a digest of their numbers."""
+        return {}
+
     def states_held(self) -> int:
         """About how many states a member holds at once, which sets the size of a chunk."""
         return 1

@@ -83,6 +83,9 @@ class Fit(SearchTask):
             fitted = run.density[index]
         return Prediction(status, fitted, run.density, run.mean_density)
 
+    def data_digests(self) -> dict[str, str]:
+        return {"data": self.data.digest}
+
     def member(self, setup: Setup, values: Values, quick: bool) -> Sequence[Variable]:
         rows, predict = self._rows, functools.partial(self._predict, setup, values, quick)
         leading, accuracy = ((), STEADY_ACCURACY) if rows.time is None else (("time",), self.rtol)

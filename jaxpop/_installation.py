@@ -1,0 +1,25 @@
+"""What tells this installation from another that may compute differently."""
+
+import functools
+import hashlib
+import importlib.metadata
+from pathlib import Path
+
+from jaxpop._version import __version__
+
+
+@functools.cache
+def own_version() -> str:
+    """jaxpop's version, with a digest of its source: two checkouts may share a number."""
+    root, digest = Path(__file__).parent, hashlib.sha256()
+    for path in sorted(root.rglob("*.py"), key=lambda path: path.parts):
+        if all(part.isidentifier() for part in path.relative_to(root).with_suffix("").parts):
+            digest.update(path.read_bytes().replace(b"\r\n", b"\n"))
+    return f"{__version__}+{digest.hexdigest()[:12]}"
+
+
+@functools.cache
+def tracers() -> tuple[str, ...]:
+    """The versions of all that has a hand in a traced program."""
+    others = ("jax", "jaxlib", "equinox", "diffrax", "lineax", "optax")
+    return (own_version(), *map(importlib.metadata.version, others))
