@@ -115,12 +115,20 @@ class Transport(eqx.Module):
         )
 
     def peclet(self, habitat: Habitat, density: Field) -> Float[Array, ""]:
-        """The largest cell Peclet number, |rise of phi| / k, on a face that lets anything pass."""
-        rises = self.potential_rises(habitat, *self._sides(habitat, density))
+        """The largest cell Peclet number, advection over diffusion, on a face that is open.
+
+        A species' flight from its own kind is diffusion, of the coefficient -beta u.
+        """
+        low, high = self._sides(habitat, density)
         is_open = habitat.conductance[self.axis] > 0
-        numbers = [
-            jnp.max(jnp.where(is_open, jnp.abs(rise) / motion.diffusion, 0))
-            for motion, rise in zip(self.motions, rises, strict=True)
-            if rise is not None
-        ]
-        return jnp.max(jnp.array([0.0, *numbers]))
+        numbers: list[Array | float] = [0.0]
+        for i, rise in enumerate(self.potential_rises(habitat, low, high)):
+            if rise is None:
+                continue
+            diffusion, own = self.motions[i].diffusion, self.motions[i].taxis[i]
+            if own is not None:
+                repulsion = jnp.maximum(-own, 0)
+                rise = rise + repulsion * (high[i] - low[i])
+                diffusion = diffusion + repulsion * jnp.maximum((low[i] + high[i]) / 2, 0)
+            numbers.append(jnp.max(jnp.where(is_open, jnp.abs(rise) / diffusion, 0)))
+        return jnp.max(jnp.array(numbers))

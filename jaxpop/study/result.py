@@ -125,7 +125,9 @@ def warn_of_trouble(result: xr.Dataset, remedies: Mapping[Status, str]) -> None:
         messages.append(
             f"The cell Peclet number passes 2 in {count:,} of {status.size:,} members and reaches "
             f"{worst:.3g}, so densities may go negative and outcomes may be wrong. Use "
-            f'{np.ceil(worst / 2):.0f} times as many intervals, or scheme = "fitted".'
+            f'{np.ceil(worst / 2):.0f} times as many intervals. Failing that, scheme = "fitted" '
+            "keeps densities positive, but it adds diffusion and smears fronts, so it can be the "
+            "less accurate: compare the two by grid_check."
         )
     for message in messages:
         warnings.warn(message, JaxpopWarning, stacklevel=5)

@@ -94,6 +94,14 @@ def test_fitted_scheme_is_exact_for_the_boltzmann_profile():
     np.testing.assert_allclose(model.rate(profile), 0, atol=1e-13)
 
 
+@pytest.mark.parametrize("drift", [0.0, 0.04, 0.06, 1.0])
+def test_the_peclet_number_passes_two_where_a_porous_front_goes_negative(drift):
+    """The empty node upstream is drained once drift h > 2 k + |beta| u."""
+    species = Species(1e-4, 0.0, taxis={"u": -1.0}, drift=drift)
+    model, front = Model(Habitat(1.0, 1, 1.0), u=species), np.array([[0.0, 0.05]])
+    assert (model.peclet(front) > 2) == (model.rate(front)[0, 0] < 0) == (drift > 0.0502)
+
+
 def test_fitted_scheme_has_a_derivative_at_zero_taxis():
     def rate(alpha, scheme):
         model = Model(
