@@ -1,7 +1,7 @@
 """How much of a result is owed to its grid: a sample of members, run again on a finer one."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import xarray as xr
@@ -11,6 +11,9 @@ from jaxpop.ensemble.sweep import Sweep
 from jaxpop.ensemble.tally import at_edges, labels
 
 DEFAULT_MEMBERS = 16
+_UNRESOLVED = 0.5
+"""The share of a density beyond which its error leaves it in doubt. One that vanishes with the
+spacing has an estimated error of all of itself at second order, and of two thirds at first."""
 _SAMPLE = "grid_sample"
 _NOT_COMPARED = {"end_time", "cell_peclet", "outcome_share", "start_optimum", "start_objective"}
 _MATCHING_DIMS = {"species", "time", "parameter", "mode", "root", "event", "observation"}
@@ -25,8 +28,36 @@ def _sample(result: xr.Dataset, count: int) -> np.ndarray:
     return np.sort(list(dict.fromkeys([*edges, *others]))[:count])
 
 
+def _unresolved(result: xr.Dataset, signed: Sequence[bool]) -> xr.DataArray:
+    """The survivors that may owe their density to the grid. A signed mean can be zero in truth."""
+    density = result["mean_density"]
+    survives = result.get("survives", density > 0) & ~xr.DataArray(list(signed), dims="species")
+    doubtful = survives & (result["mean_density_grid_error"] > _UNRESOLVED * density)
+    return doubtful.assign_attrs(long_name="survives at a density within the grid's error")
+
+
+def _warn_of_unresolved(result: xr.Dataset) -> None:
+    # A member whose label changed has its own warning.
+    doubtful = result["grid_survivor_unresolved"] & ~result["grid_label_changed"]
+    if doubtful.any():
+        names = [str(s) for s in result["species"].values if doubtful.sel(species=s).any()]
+        warnings.warn(
+            f"In {int(doubtful.any('species').sum())} of the {int(result['grid_checked'].sum())} "
+            f"members that were run again on a finer grid, the density of {' or '.join(names)} is "
+            "within the grid's own error, so it may survive only on the grid; "
+            "`grid_survivor_unresolved` marks them. Use more intervals: a density that keeps "
+            "falling with the spacing is zero in truth.",
+            JaxpopWarning,
+            stacklevel=4,
+        )
+
+
 def checked(
-    result: xr.Dataset, sweep: Sweep, count: int, run_finer: Callable[[Sweep], xr.Dataset]
+    result: xr.Dataset,
+    sweep: Sweep,
+    count: int,
+    run_finer: Callable[[Sweep], xr.Dataset],
+    signed: Sequence[bool],
 ) -> xr.Dataset:
     """`result` with `grid_checked`, `grid_label_changed`, and `NAME_grid_error` for its numbers."""
     members = _sample(result, count)
@@ -66,7 +97,11 @@ def checked(
             JaxpopWarning,
             stacklevel=3,
         )
-    return result.assign(added)
+    result = result.assign(added)
+    if result.attrs["task"] in ("outcome", "steady"):
+        result["grid_survivor_unresolved"] = _unresolved(result, signed)
+        _warn_of_unresolved(result)
+    return result
 
 
 def report(result: xr.Dataset) -> list[str]:
@@ -75,6 +110,9 @@ def report(result: xr.Dataset) -> list[str]:
         return []
     changed, count = int(result["grid_label_changed"].sum()), int(result["grid_checked"].sum())
     lines = [f"On a grid twice as fine, {changed} of {count} sampled members end otherwise."]
+    if "grid_survivor_unresolved" in result:
+        doubtful = int(result["grid_survivor_unresolved"].any("species").sum())
+        lines += [f"  {doubtful} have a survivor within the grid's error"] * bool(doubtful)
     for name, error in result.data_vars.items():
         kept = (
             error.where(~result["grid_label_changed"])

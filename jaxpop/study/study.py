@@ -168,7 +168,7 @@ class Study:
             return self._refined(sample)._in_memory(plan.workers, progress)
 
         count = grid_check.DEFAULT_MEMBERS if asked is True else asked
-        return grid_check.checked(result, self.sweep, count, run_finer)
+        return grid_check.checked(result, self.sweep, count, run_finer, plan.context.model.signed)
 
     def _plan(self, workers: Workers, staged: bool = True) -> Plan:
         with self._located():
