@@ -1,6 +1,7 @@
 """One branch of steady states in one parameter: its corrector, and what happens along it."""
 
 import enum
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -14,6 +15,8 @@ from jaxpop.analysis.resting import least_rate
 from jaxpop.analysis.spectrum import spectrum
 from jaxpop.analysis.stability import Groups
 from jaxpop.model.base import AbstractModel
+from jaxpop.model.delay import DelayModel
+from jaxpop.model.model import Model
 from jaxpop.model.stencil import Field
 from jaxpop.numerics.bordered import Bordered, flattened
 from jaxpop.numerics.events import Point, Vector
@@ -23,6 +26,12 @@ _ITERATIONS = 12
 _LEAVING = 1e-5
 """A species leaves at this share of its unit. At zero two branches cross, and Newton has no way."""
 _MARGIN = 1e-9
+
+
+def eigenvalue_count(model: AbstractModel) -> float:
+    if isinstance(model, DelayModel) and len(model.delays):
+        return math.inf
+    return len(model.names) * (model.habitat.habitable_cells if isinstance(model, Model) else 1)
 
 
 class Event(enum.IntEnum):
@@ -97,6 +106,11 @@ class Arc:
         return jnp.arange(4 + len(self.units) * len(self.weights) + self.eigenvalues) < (
             3 + len(self.units) * len(self.weights)
         )
+
+    def growing(self) -> Bool[Array, " test"]:
+        """Which tests are the real parts of eigenvalues."""
+        count = len(self.limits())
+        return jnp.arange(count) >= count - self.eigenvalues
 
     def _newton(self, guess: Vector, normal: Vector) -> tuple[Vector, Vector, Scalar, Array]:
         """The place on the plane, the tangent, the rounding of a rate, and whether it converged."""

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from jaxpop.analysis.arc import Arc, Event, Happening
+from jaxpop.analysis.assembly import assembled, signed_species
 from jaxpop.analysis.resting import Start, piece_weights, rest_state
 from jaxpop.analysis.stability import own_units
 from jaxpop.analysis.status import Status
@@ -64,11 +65,7 @@ def _units(model: AbstractModel, density: Field, initial: Field, pace: Scalar) -
     effects = jax.vmap(effect)(alone * jnp.ones_like(density))
     given = own_units(model, jnp.maximum(jnp.abs(density), jnp.abs(initial)), absent=1.0)
     units = jnp.where(size > 0, size, jnp.where(effects > 0, pace / effects, given))
-    return jnp.where(_signed(model, density), given, units) * jnp.ones_like(density)
-
-
-def _signed(model: AbstractModel, like: Field) -> Array:
-    return jnp.array(model.signed).reshape(-1, *[1] * (like.ndim - 1))
+    return jnp.where(signed_species(model, density), given, units) * jnp.ones_like(density)
 
 
 def _named_once(curve: Curve, kinds: Array) -> Array:
@@ -139,10 +136,10 @@ def diagram(
         step, most: the longest step, and the most points each way on each branch.
     """
     model = model_at(value)
-    rest = rest_state(model, initial, start)
+    rest = assembled(model, initial, rest_state(model, initial, start))
     weights = piece_weights(model, initial)
     pace = jnp.fmax(model.pace(rest.density), model.pace(initial))
-    signed = _signed(model, initial)
+    signed = signed_species(model, initial)
 
     def follow(seed: Happening) -> tuple[Curve, Happening, Field]:
         units = _units(model_at(seed.value), seed.density, initial, pace)
@@ -152,7 +149,8 @@ def diagram(
         present = signed | (model.peak(state) > 0)
         arc = Arc(model_at, units, present, present & ~signed, weights, pace, eigenvalues)
         normal = jnp.append(entering * weights.sum(0), (entering == 0).all())
-        curve = Tracer(arc.correct, arc.limits(), step, most)(jnp.append(state, seed.value), normal)
+        trace = Tracer(arc.correct, arc.limits(), step, most, wary=arc.growing())
+        curve = trace(jnp.append(state, seed.value), normal)
         points = jax.vmap(arc.described)(curve.points, curve.events)
         return curve, points._replace(kind=_named_once(curve, points.kind)), units
 

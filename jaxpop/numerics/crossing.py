@@ -1,27 +1,43 @@
 """Where a function first crosses zero: a walk to a change of sign, then Chandrupatla's method."""
 
+import enum
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Int, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from jaxpop.numerics.loops import select
 from jaxpop.numerics.stepping import Scalar
+from jaxpop.numerics.trend import Trend
 
-_ROUNDS = 400
+_ROUNDS = 1000
+"""The most samples. A smooth function takes about 50, and each jump or gap as many again."""
 _TOLERANCE = 1e-11
+"""Of a zero, as a share of the range."""
+_LONGEST, _SHORTEST = 1 / 32, 1e-5
+"""Of a step, as shares of the range. Zeros closer together than the shortest may cancel."""
+_NEAR_ZERO = 16
+"""A range over decades counts as at most this many times x, so that each decade is walked."""
+_CHANGE = 4
+"""The most by which one step differs from the last."""
 
 
 class Sample(eqx.Module):
-    """The function at `x`. Its `value` is NaN if it failed, for the reason that `code` gives."""
+    """The function at `x`. Its value is NaN if it failed, for the reason that `code` gives."""
 
     x: Scalar
-    value: Scalar
+    values: Float[Array, " watched"]
+    """The function, and then any others whose approach to zero foretells its own."""
     code: Int[Array, ""]
     state: PyTree
     """Floats that vary smoothly with `x`, from which the next sample gets its guess."""
+
+    @property
+    def value(self) -> Scalar:
+        return self.values[0]
 
 
 class Crossing(eqx.Module):
@@ -30,31 +46,37 @@ class Crossing(eqx.Module):
     found: Bool[Array, ""]
     keeps_sign: Bool[Array, ""]
     code: Int[Array, ""]
-    """That of the last sample, which is the one that failed if any did."""
+    """That of the first sample that failed for good, or 0."""
     x: Scalar
-    rises: Bool[Array, ""]
+    sign: Scalar
+    """The function's before the zero, or where the walk ended; NaN if it has none there."""
     state: PyTree
+    """At the zero, or else at the farthest sample that did not fail."""
+
+
+class _Phase(enum.IntEnum):
+    walk = 0
+    narrow = 1
+    found = 2
+    ended = 3
 
 
 class _Search(eqx.Module):
+    phase: Int[Array, ""]
     newest: Sample
     other: Sample
     """The sample before the newest; once there is a bracket, its other end."""
+    farthest: Sample
     dropped: tuple[Scalar, Scalar]
+    trend: Trend
     stride: Scalar
+    sign: Scalar
+    """Of the last value on the walk that was not zero; 0 if all were, and NaN if none is known."""
     rise: Scalar
     """The change of value across the bracket, when that was last much wider than the tolerance."""
-    retries: Int[Array, ""]
+    unbroken: Bool[Array, ""]
     code: Int[Array, ""]
     rounds: Int[Array, ""]
-
-    @property
-    def brackets(self) -> Bool[Array, ""]:
-        return jnp.abs(jnp.sign(self.newest.value) - jnp.sign(self.other.value)) > 0
-
-    @property
-    def hits(self) -> Bool[Array, ""]:
-        return self.brackets & ((self.newest.value == 0) | (self.other.value == 0))
 
     @property
     def width(self) -> Scalar:
@@ -74,20 +96,90 @@ def _inside(s: _Search, tolerance: Scalar) -> Scalar:
     return a + (b - a) * share.clip(tolerance / s.width, 1 - tolerance / s.width)
 
 
-def _after(s: _Search, sample: Sample, longest: Scalar, tolerance: Scalar) -> _Search:
-    stays = s.brackets & (jnp.sign(sample.value) == jnp.sign(s.newest.value))
-    other, dropped = select(stays, (s.other, s.newest), (s.newest, s.other))
-    other = select(s.rounds == 0, sample, other)
-    wide = ~s.brackets | (jnp.abs(sample.x - other.x) > 1e5 * tolerance)
-    rise = jnp.where(wide, jnp.abs(sample.value - other.value), s.rise)
-    failed = ~jnp.isfinite(sample.value)
-    kept = select(
-        failed,
-        (s.newest, s.other, s.dropped, (sample.x - s.newest.x) / 2, s.rise),
-        (sample, other, (dropped.x, dropped.value), jnp.minimum(2 * s.stride, longest), rise),
-    )
-    retries = jnp.where(failed & (s.brackets | (s.rounds == 0)), -1, s.retries - failed)
-    return _Search(*kept, retries, sample.code.astype(int), s.rounds + 1)
+@dataclass(frozen=True)
+class _Range:
+    low: Scalar
+    high: Scalar
+    goes_on: bool
+
+    @property
+    def tolerance(self) -> Scalar:
+        rounding = 4 * jnp.finfo(float).eps * (abs(self.low) + abs(self.high))
+        return _TOLERANCE * (self.high - self.low) + rounding
+
+    def strides(self, x: Scalar) -> tuple[Scalar, Scalar]:
+        """The shortest and the longest step from `x`."""
+        scale = jnp.where(self.low * self.high > 0, _NEAR_ZERO * jnp.abs(x), jnp.inf)
+        scale = jnp.minimum(scale, self.high - self.low)
+        # A bracket must be able to shrink a hundredfold, which tells a zero from a jump.
+        shortest = jnp.maximum(_SHORTEST * scale, 200 * self.tolerance)
+        return shortest, jnp.maximum(_LONGEST * scale, shortest)
+
+    def next_x(self, s: _Search) -> Scalar:
+        ahead = s.newest.x + s.stride
+        ahead = jnp.where(ahead > self.high - self.tolerance, self.high, ahead)
+        phases = [s.phase == _Phase.walk, s.phase == _Phase.narrow]
+        return jnp.select(phases, [ahead, _inside(s, self.tolerance)], jnp.nan)
+
+    def _past_a_break(self, s: _Search, at: Sample, code: Array) -> _Search:
+        """The walk begun again `at` a sample beyond a failure or a jump, if it may go on."""
+        shortest, longest = self.strides(at.x)
+        return replace(
+            s,
+            phase=jnp.where(self.goes_on & (at.x < self.high), _Phase.walk, _Phase.ended),
+            newest=at,
+            other=at,
+            trend=Trend.at(at.values),
+            stride=jnp.where(jnp.isfinite(at.value), shortest, longest),
+            sign=jnp.sign(at.value) if self.goes_on else s.sign,
+            unbroken=jnp.array(False),
+            code=jnp.where(s.code == 0, code, s.code),
+        )
+
+    def walked(self, s: _Search, sample: Sample) -> _Search:
+        step, sign, last = sample.x - s.newest.x, jnp.sign(sample.value), sample.x == self.high
+        shortest, longest = self.strides(sample.x)
+        failed, first = ~jnp.isfinite(sample.value), ~jnp.isfinite(s.newest.value)
+        # A function that touches zero and turns back does not cross; at an end none can tell.
+        crosses = (s.sign * sign < 0) | ((s.sign == 0) & (sign != 0))
+        crosses |= last & (sign == 0) & (jnp.abs(s.newest.value) > 0)
+        surprise, trend = s.trend.surprise(step, sample.values), s.trend.after(step, sample.values)
+        stride = step * jnp.minimum(_CHANGE, (2 * surprise) ** -0.5)
+        stride = jnp.minimum(stride, trend.reach() + shortest).clip(shortest, longest)
+        moved = replace(
+            s,
+            phase=jnp.select([crosses, last], [_Phase.narrow, _Phase.ended], _Phase.walk),
+            newest=sample,
+            other=select(first, sample, s.newest),
+            farthest=sample,
+            dropped=(s.other.x, s.other.value),
+            trend=trend,
+            stride=jnp.where(first, shortest, stride),
+            sign=jnp.select([first, crosses & (sign != 0), sign == 0], [sign, -sign, s.sign], sign),
+            rise=jnp.abs(sample.value - s.newest.value),
+        )
+        again = ~first & (failed | (surprise > 1)) & (step > 2 * shortest)
+        shorter = replace(s, stride=jnp.maximum(step / _CHANGE, shortest))
+        return select(
+            again, shorter, select(failed, self._past_a_break(s, sample, sample.code), moved)
+        )
+
+    def narrowed(self, s: _Search, sample: Sample) -> _Search:
+        stays = jnp.sign(sample.value) == jnp.sign(s.newest.value)
+        other, dropped = select(stays, (s.other, s.newest), (s.newest, s.other))
+        wide = jnp.abs(sample.x - other.x) > self.strides(sample.x)[0] / 2
+        rise = jnp.where(wide, jnp.abs(sample.value - other.value), s.rise)
+        return replace(s, newest=sample, other=other, dropped=(dropped.x, dropped.value), rise=rise)
+
+    def judged(self, s: _Search) -> _Search:
+        """A bracket that can shrink no more holds a zero or a break."""
+        a, b = s.newest.value, s.other.value
+        narrows, tight = s.phase == _Phase.narrow, s.width <= 2 * self.tolerance
+        # Across a jump the change of value does not shrink with the bracket.
+        found = (a * jnp.sign(b) == 0) | (tight & (jnp.abs(a - b) < 0.1 * s.rise))
+        broken = narrows & ~found & (tight | ~jnp.isfinite(a))
+        s = replace(s, phase=jnp.where(narrows & found, _Phase.found, s.phase))
+        return select(broken, self._past_a_break(s, s.farthest, s.newest.code), s)
 
 
 def find_crossing(
@@ -95,8 +187,8 @@ def find_crossing(
     between: tuple[ArrayLike, ArrayLike],
     guess: PyTree,
     *,
-    steps: int = 1,
-    retries: int = 0,
+    watched: int = 1,
+    goes_on: bool = False,
 ) -> Crossing:
     """The first zero that a walk from the low end of `between` to the high end passes.
 
@@ -105,35 +197,38 @@ def find_crossing(
             NaN for a member that has ended, and should then fail at no cost.
         between: the ends.
         guess: the state at the low end.
-        steps: the least number of steps of the walk.
-        retries: how often in all a step that failed may be halved.
+        watched: how many values a sample has.
+        goes_on: whether to walk on past failures and jumps, as one can that needs no guess.
     """
-    low, high = (jnp.asarray(end, float) for end in between)
-    longest = (high - low) / steps
-    tolerance = _TOLERANCE * (high - low) + 4 * jnp.finfo(float).eps * (abs(low) + abs(high))
-
-    def is_narrow(s: _Search) -> Array:
-        return s.brackets & (s.width <= 2 * tolerance)
-
-    def keeps_sign(s: _Search) -> Array:
-        return ~s.brackets & (s.newest.x == high)
-
-    def going(s: _Search) -> Array:
-        return ~(s.hits | is_narrow(s) | keeps_sign(s)) & (s.retries >= 0) & (s.rounds < _ROUNDS)
+    span = _Range(jnp.asarray(between[0], float), jnp.asarray(between[1], float), goes_on)
 
     def advance(s: _Search) -> _Search:
-        ahead = s.newest.x + jnp.where(s.rounds == 0, 0, s.stride)
-        ahead = jnp.where(ahead > high - tolerance, high, ahead)
-        x = jnp.where(going(s), jnp.where(s.brackets, _inside(s, tolerance), ahead), jnp.nan)
-        return _after(s, function(x, s.state_at(x)), longest, tolerance)
+        x = span.next_x(s)
+        sample = function(x, s.state_at(x))
+        sample = replace(sample, code=sample.code.astype(int))
+        new = select(s.phase == _Phase.walk, span.walked(s, sample), span.narrowed(s, sample))
+        return replace(span.judged(new), rounds=s.rounds + 1)
 
     nan, zero = jnp.full((), jnp.nan, float), jnp.zeros((), int)
-    none = Sample(low, nan, zero, guess)
-    first = _Search(none, none, (nan, nan), longest, nan, zero + retries, zero, zero)
-    end = jax.lax.while_loop(going, advance, first)
-    a, b = end.newest, end.other
-    x = a.x + (b.x - a.x) * a.value / (a.value - b.value)
-    # Across a jump the change of value does not shrink with the bracket.
-    found = end.hits | (is_narrow(end) & (jnp.abs(a.value - b.value) < 0.1 * end.rise))
-    x, state = jax.tree.map(lambda leaf: jnp.where(found, leaf, nan), (x, end.state_at(x)))
-    return Crossing(found, keeps_sign(end), end.code, x, (a.value > b.value) == (a.x > b.x), state)
+    none = Sample(span.low, jnp.full(watched, nan), zero, guess)
+    first = _Search(
+        phase=zero + _Phase.walk,
+        newest=none,
+        other=none,
+        farthest=none,
+        dropped=(nan, nan),
+        trend=Trend.at(none.values),
+        stride=jnp.zeros(()),
+        sign=nan,
+        rise=nan,
+        unbroken=jnp.array(True),
+        code=zero,
+        rounds=zero,
+    )
+    end = jax.lax.while_loop(
+        lambda s: (s.phase <= _Phase.narrow) & (s.rounds < _ROUNDS), advance, first
+    )
+    a, b, found = end.newest, end.other, end.phase == _Phase.found
+    x = jnp.where(found, a.x + (b.x - a.x) * a.value / (a.value - b.value), nan)
+    state = select(found, end.state_at(x), end.farthest.state)
+    return Crossing(found, (end.phase == _Phase.ended) & end.unbroken, end.code, x, end.sign, state)

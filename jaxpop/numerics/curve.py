@@ -16,11 +16,14 @@ from jaxtyping import Array, ArrayLike, Bool, Int
 from jaxpop.numerics.events import Bracket, Point, Vector
 from jaxpop.numerics.loops import select
 from jaxpop.numerics.stepping import Scalar
+from jaxpop.numerics.trend import Trend
 
 _EASY_TURN, _SHARPEST_TURN = 0.08, 0.2
 _CLOSED = 1e-6
 _SHORTEST = 1e-9
 _TRIALS_PER_POINT = 20
+_FINEST = 1 / 256
+"""The shortest step that a wary test can ask for, as a share of the longest."""
 
 
 Corrector = Callable[[Vector, Vector], Point]
@@ -50,6 +53,9 @@ class _Leg(eqx.Module):
     base: Point
     far: Point
     step: Scalar
+    free_step: Scalar
+    """The step that the bend allows, which a wary test may have cut short."""
+    trend: Trend
     bracket: Bracket
     count: Int[Array, ""]
     """The points that are kept, and `count_at_base` those before the present step."""
@@ -57,10 +63,13 @@ class _Leg(eqx.Module):
     arrived: Bool[Array, ""]
 
     @staticmethod
-    def begun(at: Point, step: float, phase: ArrayLike) -> "_Leg":
-        none, length = jnp.zeros((), int), jnp.asarray(step / 4, float)
-        bracket = Bracket.over(at, at, length)
-        return _Leg(jnp.asarray(phase, int), at, at, length, bracket, none, none, jnp.array(False))
+    def begun(at: Point, tracer: "Tracer", phase: ArrayLike) -> "_Leg":
+        none, free = jnp.zeros((), int), jnp.asarray(tracer.longest / 4, float)
+        # A wary test has no trend until a first short step has shown it.
+        step = jnp.where(jnp.any(tracer.wary), tracer.finest, free)
+        trend, bracket = Trend.at(tracer.watched(at)), Bracket.over(at, at, step)
+        phase = jnp.asarray(phase, int)
+        return _Leg(phase, at, at, step, free, trend, bracket, none, none, jnp.array(False))
 
     def guess(self) -> Vector:
         ahead = (
@@ -82,6 +91,7 @@ class _Leg(eqx.Module):
             self,
             phase=jnp.where(stalled, _Phase.ended, _Phase.step),
             step=self.step / 2,
+            free_step=self.step / 2,
             count=self.count_at_base,
             arrived=stalled & (limits & (self.base.tests > -10 * _SHORTEST)).any(),
         )
@@ -89,15 +99,18 @@ class _Leg(eqx.Module):
     def moved_on(self, first: Point, tracer: "Tracer") -> "_Leg":
         """From the end of this step, with a step that suits the bend and does not pass `first`."""
         far = self.far
-        step = self.step * (_EASY_TURN / self.turn(far)).clip(0.5, 2)
-        step = step.clip(jnp.minimum(2 * self.step, tracer.corner), tracer.longest)
+        growth = jnp.maximum(2, self.free_step / self.step)
+        free = self.step * (_EASY_TURN / self.turn(far)).clip(0.5, growth)
+        free = free.clip(jnp.minimum(2 * self.step, tracer.corner), tracer.longest)
+        trend = self.trend.after(self.step, tracer.watched(far))
+        step = jnp.minimum(free, trend.reach(far.noise) + tracer.finest)
         home = first.place - far.place
         closed = (self.count > 3) & (far.length(home) < 1e-3 * self.step)
         ahead = far.normal @ home
         step = jnp.where((far.length(home) < 1.1 * ahead) & (ahead < 1.2 * step), ahead, step)
         arrived = closed | (tracer.limits & (far.tests > 0)).any()
         phase, count = jnp.where(arrived, _Phase.ended, _Phase.step), self.count + 1
-        return _Leg(phase, far, far, step, self.bracket, count, count, arrived)
+        return _Leg(phase, far, far, step, free, trend, self.bracket, count, count, arrived)
 
 
 class _Log(eqx.Module):
@@ -130,9 +143,11 @@ class Tracer:
     Attributes:
         correct: the corrector.
         limits: for each test, whether the curve ends where it turns positive.
-        longest: the longest step. Two zeros of one test within a step go unseen.
+        longest: the longest step.
         most: the most points on either side of the first.
         corner: a step this short may turn by any angle, so that a kink does not end the curve.
+        wary: for each test, whether steps heed its trend. Two zeros of any other test within a
+            step go unseen.
     """
 
     correct: Corrector
@@ -140,12 +155,22 @@ class Tracer:
     longest: float
     most: int
     corner: float = 1e-6
+    wary: ArrayLike = False
+
+    @property
+    def finest(self) -> float:
+        return _FINEST * self.longest
+
+    def watched(self, point: Point) -> Array:
+        return jnp.where(self.wary, point.tests, jnp.nan)
 
     def _advanced(self, old: _Trace, trial: Point) -> tuple[_Leg, _Log]:
         """After a trial that takes a step or narrows a bracket."""
         leg, steps = old.leg, old.leg.phase == _Phase.step
         sharpest = jnp.where(leg.step <= self.corner, 20, _SHARPEST_TURN)
-        good = trial.found & (leg.phase != _Phase.begin) & (~steps | (leg.turn(trial) < sharpest))
+        foreseen = leg.trend.surprise(leg.step, self.watched(trial), trial.noise) <= 1
+        smooth = (leg.turn(trial) < sharpest) & (foreseen | (leg.step <= 2 * self.finest))
+        good = trial.found & (leg.phase != _Phase.begin) & (~steps | smooth)
         far, narrowed = (
             select(steps, trial, leg.far),
             leg.bracket.narrowed(trial, leg.bracket.next_share()),
@@ -160,7 +185,9 @@ class Tracer:
         count, phase = leg.count + located, jnp.where(stops, _Phase.ended, _Phase.locate)
         log = old.log.written(self.most + old.sense * count, located, event, events)
         log = log.written(self.most + old.sense * (count + 1), moves, far, False)
-        new = _Leg(phase, leg.base, far, leg.step, bracket, count, leg.count_at_base, stops)
+        new = dataclasses.replace(
+            leg, phase=phase, far=far, bracket=bracket, count=count, arrived=stops
+        )
         new = select(moves, new.moved_on(old.first, self), new)
         return select(good, new, leg.retried(self.limits)), log
 
@@ -172,7 +199,7 @@ class Tracer:
         first = select(opens, dataclasses.replace(trial, found=~unwanted), old.first)
         leg, log = self._advanced(old, trial)
         phase = jnp.where(trial.found & ~unwanted, _Phase.step, _Phase.ended)
-        leg = select(begins, _Leg.begun(trial, self.longest, phase), leg)
+        leg = select(begins, _Leg.begun(trial, self, phase), leg)
 
         ended = (leg.phase == _Phase.ended) | (leg.count > self.most - 2)
         closed = (
@@ -180,7 +207,7 @@ class Tracer:
         )
         back = dataclasses.replace(first, tangent=-first.tangent)
         return _Trace(
-            leg=select(ended, _Leg.begun(back, self.longest, _Phase.begin), leg),
+            leg=select(ended, _Leg.begun(back, self, _Phase.begin), leg),
             sense=jnp.where(ended, jnp.where(forwards & ~closed & ~unwanted, -1, 0), old.sense),
             first=first,
             log=log.written(jnp.asarray(self.most), opens, first, False),
@@ -201,7 +228,7 @@ class Tracer:
         size, none = 2 * self.most + 1, jnp.zeros((), int)
         log = _Log(blank, blank.tests > 0)
         log = jax.tree.map(lambda row: jnp.broadcast_to(row, (size, *row.shape)), log)
-        leg = _Leg.begun(seed, self.longest, _Phase.begin)
+        leg = _Leg.begun(seed, self, _Phase.begin)
         last = jax.lax.while_loop(
             lambda trace: (trace.sense != 0) & (trace.trials < _TRIALS_PER_POINT * size),
             lambda trace: self._round(trace, is_new),

@@ -70,6 +70,19 @@ def test_events_within_one_step_are_told_apart_and_noise_is_none():
     assert not events[:, 3].any()
 
 
+def test_a_wary_test_shows_two_zeros_within_a_step():
+    def correct(guess, normal):
+        x = guess[0]
+        tests = jnp.array([-x, x - 1, (x - 0.3) * (x - 0.302), jnp.abs(x - 0.701) - 0.001])
+        return Point(guess, jnp.sign(normal), jnp.ones(1), tests, 0 * tests, jnp.array(True), ())
+
+    limits = np.arange(4) < 2
+    curve = Tracer(correct, limits, 0.1, 60, wary=~limits)(jnp.array([0.55]), jnp.ones(1))
+    zeros = curve.points.place[curve.events[:, 2:].any(1), 0]
+    assert curve.complete
+    np.testing.assert_allclose(np.sort(zeros), [0.3, 0.302, 0.7, 0.702], atol=1e-10)
+
+
 def test_a_plane_that_misses_the_curve_gives_no_point():
     places, _, complete = traced(guess=(0.1, 1.5))
     assert len(places) == 0

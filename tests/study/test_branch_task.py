@@ -61,16 +61,21 @@ def test_folds_in_any_units():
 
 @pytest.mark.slow
 def test_a_predator_enters_and_then_cycles_on_a_rectangle():
-    def build(capacity=0.5, unit=1e6):
+    def build(richness=0.5, falls=0.0, unit=1e6):
+        capacity = jnp.where(falls, 13.5 - 3 * richness, richness)
+
         def eaten(u, v):
             return u * v / (1 + u)
 
         prey = Species(1.0, reaction=lambda u, v: u * (1 - u / capacity) - eaten(u, v) / unit)
         predator = Species(1.0, reaction=lambda u, v: eaten(u, v) - v / 2)
-        return Model(Habitat((1, 1), (3, 2), 1.0), u=prey, v=predator), [0.4, 0]
+        return Model(Habitat((1, 1), (3, 2), 1.0), u=prey, v=predator), [0.4, falls * unit]
 
-    result = branch(build, "capacity", [0.5, 4])
-    assert result.sizes["event"] == 2
+    both = branch(build, "richness", [0.5, 4], {"falls": [0, 1]})
+    # The second member starts on a wide cycle, far from its centre, and meets no invasion.
+    located(both.sel(falls=1), Event.hopf, [3.5])
+    result = both.sel(falls=0)
+    assert np.count_nonzero(result["event_kind"]) == 2
     located(result, Event.invasion, [1])
     located(result, Event.hopf, [3])
     hopf = events(result, Event.hopf)

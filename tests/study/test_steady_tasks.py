@@ -80,11 +80,15 @@ def test_invasion_threshold_and_no_crossing():
 
 
 def test_critical_patch_size():
-    def patch(length=1.0):
-        return Model(Habitat(length, 20, 1.0, edges="hostile"), u=Species(0.3, 2.0)), [1.0]
+    def patch(length=1.0, wear=0.0):
+        u = Species(0.3, 2.0 - wear * length**2)
+        return Model(Habitat(length, 20, 1.0, edges="hostile"), u=u), [1.0]
 
-    result = threshold(patch, "length", [0.1, 10], invader="u")
-    assert result.threshold == pytest.approx(40 * np.sin(np.pi / 40) * (0.3 / 2) ** 0.5, abs=1e-9)
+    # With wear the species persists only on patches of 1.717 to 1.721.
+    wear, loss = np.array([0, 0.338431]), 0.3 * (40 * np.sin(np.pi / 40)) ** 2
+    result = threshold(patch, "length", [0.1, 10], {"wear": wear}, invader="u")
+    least = np.sqrt(loss / (1 + np.sqrt(1 - wear * loss)))
+    np.testing.assert_allclose(result.threshold, least, rtol=0, atol=1e-9)
 
 
 def test_a_resident_that_collapses_is_a_jump_and_no_threshold():
@@ -110,17 +114,21 @@ def test_a_third_species_invades_the_other_two():
 
 @pytest.mark.slow
 def test_hopf_point_of_rosenzweig_and_macarthur():
-    def enriched(capacity=1.0, death=0.3):
-        prey = Species(1.0, reaction=lambda u, v: u * (1 - u / capacity - v / (1 + u)))
+    def enriched(capacity=1.0, death=0.3, prey=0.4):
+        eaten = Species(1.0, reaction=lambda u, v: u * (1 - u / capacity - v / (1 + u)))
         predator = Species(1.0, reaction=lambda u, v: v * (u / (1 + u) - death))
-        return Model(FLAT, u=prey, v=predator), [0.4, 0.8]
+        return Model(FLAT, u=eaten, v=predator), [prey, 0.8]
 
     death = np.array([0.25, 0.3])
-    result = threshold(enriched, "capacity", [1, 5], {"death": death})
+    # From the second start Newton's method finds the prey alone, and from the third nobody.
+    starts = Sweep.paired(prey=[0.4, 1.5, 0.05]) * Sweep.crossed(death=death)
+    result = threshold(enriched, "capacity", [1, 5], starts).transpose(..., "death")
     u = death / (1 - death)
     v = (1 + u) * (1 - u / (1 + 2 * u))
-    np.testing.assert_allclose(result.threshold, 1 + 2 * u, atol=1e-8)
-    np.testing.assert_allclose(result.period, 2 * np.pi / np.sqrt(death * v) * (1 + u), rtol=1e-7)
+    np.testing.assert_allclose(result.threshold - (1 + 2 * u), 0, atol=1e-8)
+    np.testing.assert_allclose(
+        result.period / (1 + u), [2 * np.pi / np.sqrt(death * v)] * 3, rtol=1e-7
+    )
 
 
 @pytest.mark.slow

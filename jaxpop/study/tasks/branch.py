@@ -11,14 +11,12 @@ from jaxtyping import Array
 from pydantic import Field
 
 from jaxpop._errors import located
-from jaxpop.analysis.arc import Event
+from jaxpop.analysis.arc import Event, eigenvalue_count
 from jaxpop.analysis.branch import Events, diagram
 from jaxpop.analysis.status import Status
 from jaxpop.analysis.steady import require_autonomous
 from jaxpop.ensemble.job import Values, Variable
 from jaxpop.model.base import AbstractModel
-from jaxpop.model.delay import DelayModel
-from jaxpop.model.model import Model
 from jaxpop.study.setup import Setup
 from jaxpop.study.tables import Count, Interval
 from jaxpop.study.tasks import _base
@@ -26,12 +24,6 @@ from jaxpop.study.tasks._curves import CurveTask, flagged, prefixed, trimmed, va
 from jaxpop.study.tasks.steady import eigenvalue_variables
 
 _WATCHED = 4
-
-
-def _eigenvalues_of(model: AbstractModel) -> float:
-    if isinstance(model, DelayModel) and len(model.delays):
-        return math.inf
-    return len(model.names) * (model.habitat.habitable_cells if isinstance(model, Model) else 1)
 
 
 class Branch(CurveTask):
@@ -47,7 +39,7 @@ class Branch(CurveTask):
             context.require_parameter(self.parameter)
         with located("between"):
             context.require_in_range(**{self.parameter: self.between})
-        count = self.eigenvalues or min(_WATCHED, _eigenvalues_of(context.model))
+        count = self.eigenvalues or min(_WATCHED, eigenvalue_count(context.model))
         return self.model_copy(update={"eigenvalues": count})
 
     def _value(self, share: Array) -> Array:

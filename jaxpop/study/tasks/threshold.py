@@ -26,7 +26,7 @@ class Threshold(_base.Task):
     max_steps: Count = MAX_STEPS
 
     def is_staged(self, model: AbstractModel) -> bool:
-        return self.invader is not None
+        return True
 
     def prepared(self, context: _base.Context) -> Self:
         require_autonomous(context.model)
@@ -50,7 +50,7 @@ class Threshold(_base.Task):
 
         between = self.between[0], self.between[1]
         if self.invader is None:
-            found = stability_threshold(build, between)
+            found = stability_threshold(build, between, quick)
             own = [Variable("period", (), found.period, "period of the cycle that is born there")]
         else:
             found = invasion_threshold(build, between, self.invader, self.max_steps, quick)
