@@ -28,7 +28,7 @@ Pushes = Callable[[Field], Float[Array, "push m *grid"]]
 """What each of some perturbations adds to the rate at a density."""
 
 _ADAMS = np.array([[1, 0, 0], [3 / 2, -1 / 2, 0], [23 / 12, -16 / 12, 5 / 12]])
-_pseudo_inverse = one_by_one(lambda matrix: jnp.linalg.pinv(jnp.nan_to_num(matrix), rtol=1e-9))
+_pseudo_inverse = one_by_one(lambda matrix: jnp.linalg.pinv(matrix, rtol=1e-9))
 
 
 class Members(eqx.Module):

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
+from jaxpop.numerics import dense
 from jaxpop.numerics.serial import in_turn
 from jaxpop.numerics.stepping import Scalar
 
@@ -21,6 +22,11 @@ Root = Complex[Array, ""]
 _MOST_TURNS = 200_000
 _FINER = 5
 _LARGEST_MATRIX = 2000
+
+_solve = dense.guarded(jnp.linalg.solve)
+_phase_and_quotient = dense.one_by_one(
+    lambda a, b: (jnp.linalg.slogdet(a)[0], jnp.linalg.solve(a, b))
+)
 
 
 class Characteristic(eqx.Module):
@@ -43,8 +49,8 @@ class Characteristic(eqx.Module):
         matrix, slope = jax.jvp(self.matrix, (z,), (jnp.ones_like(z),))
         if len(matrix) == 1:
             return jnp.sign(matrix[0, 0]), jnp.where(matrix == 0, 0, -matrix / slope)[0, 0]
-        phase, step = jnp.linalg.slogdet(matrix)[0], -1 / jnp.trace(jnp.linalg.solve(matrix, slope))
-        return phase, jnp.where(phase == 0, 0, step)
+        phase, quotient = _phase_and_quotient(matrix, slope)
+        return phase, jnp.where(phase == 0, 0, -1 / jnp.trace(quotient))
 
     @property
     def span(self) -> Scalar:
@@ -67,9 +73,9 @@ class Characteristic(eqx.Module):
         reads = jnp.cos(jnp.arccos(places)[:, None] * np.arange(nodes)) @ to_series
         top = jnp.einsum("lij,ln->inj", self.past, reads).at[:, 0].add(self.now).reshape(m, -1)
         rest = jnp.kron(derivative[1:], jnp.eye(m)) * jnp.where(span > 0, 2 / span, 0)
-        plain = jnp.linalg.eigvals(self.now + self.past.sum(0))
+        plain = dense.eigvals(self.now + self.past.sum(0))
         plain = jnp.pad(plain, (0, m * (nodes - 1)), constant_values=jnp.nan)
-        return jnp.where(span > 0, jnp.linalg.eigvals(jnp.concatenate([top, rest])), plain)
+        return jnp.where(span > 0, dense.eigvals(jnp.concatenate([top, rest])), plain)
 
     def polished(self, nodes: int, pace: Scalar) -> Complex[Array, " estimate"]:
         """The roots that `nodes` resolve, rightmost first, and then NaN."""
@@ -96,7 +102,7 @@ class Characteristic(eqx.Module):
         m, own = len(self.now), jnp.diag(self.now)
         others = jnp.abs(self.now - jnp.diag(own)) + jnp.abs(self._lagged(line)).sum(0)
         # Above this height the diagonal of `now` sets the phase, to well within a quarter turn.
-        top = 2 * m * jnp.max(jnp.abs(jnp.linalg.eigvals(others)))
+        top = 2 * m * jnp.max(jnp.abs(dense.eigvals(others)))
 
         def climb(state: tuple[Array, ...]) -> tuple[Array, ...]:
             height, phase, step, turned, count = state
@@ -155,13 +161,13 @@ def rightmost(
 
 def as_root(equation: Characteristic, root: Root) -> tuple[Root, Complex[Array, " m"]]:
     """`root`, marked as a simple one so that it moves with `equation`, and its eigenvector."""
-    left, _, right = jnp.linalg.svd(jax.lax.stop_gradient(equation).matrix(root))
+    left, _, right = dense.svd(equation.matrix(root))
     border, m = jnp.append(right[-1], 0), len(right)
 
     def defect(z: Root) -> Root:
         """Zero just where the matrix is singular, and unlike the determinant smooth there."""
         bordered = jnp.vstack([jnp.hstack([equation.matrix(z), left[:, -1:]]), border])
-        return jnp.linalg.solve(bordered, jnp.eye(m + 1, dtype=z.dtype)[m])[m]
+        return _solve(bordered, jnp.eye(m + 1, dtype=z.dtype)[m])[m]
 
     moving = jax.lax.custom_root(
         defect, root, lambda _, z: z, lambda linear, value: value / linear(jnp.ones_like(value))

@@ -11,14 +11,13 @@ from jaxtyping import Array, Float, Int
 from jaxpop.model.stencil import Field, Stencil
 from jaxpop.numerics.arnoldi import probe
 from jaxpop.numerics.bordered import nearly
-from jaxpop.numerics.dense import one_by_one
+from jaxpop.numerics.dense import one_by_one, svd
 from jaxpop.numerics.stepping import Scalar
 
 _LARGEST_DENSE = 256
 
 Basis = Float[Array, "most size"]
 
-_svd = one_by_one(lambda a: tuple(jnp.linalg.svd(jnp.nan_to_num(a), full_matrices=False)))
 _orthonormal = one_by_one(lambda rows: jnp.linalg.qr(rows.T)[0].T)
 
 
@@ -31,7 +30,7 @@ class Kernel(eqx.Module):
 
 
 def _by_svd(matrix: Stencil, most: int) -> tuple[Array, Basis, Basis]:
-    left, sizes, right = _svd(matrix.dense())
+    left, sizes, right = svd(matrix.dense())
     return sizes[::-1][:most], right[::-1][:most], left.T[::-1][:most]
 
 
@@ -45,7 +44,7 @@ def _least_stretched(
         return _orthonormal(each(solve, basis))
 
     basis = jax.lax.fori_loop(0, 3, iterate, probe((most, math.prod(matrix.shape))))
-    mixtures, sizes, _ = _svd(each(matrix.__matmul__, basis))
+    mixtures, sizes, _ = svd(each(matrix.__matmul__, basis))
     return sizes[::-1], (mixtures.T @ basis)[::-1]
 
 
