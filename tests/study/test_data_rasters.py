@@ -405,6 +405,7 @@ def test_a_plain_tiff_is_an_image(save):
     assert raster.digest == read_raster(IMAGE, pixel=2).digest
 
 
+@pytest.mark.smoke
 def test_geotiff_bands_degrees_and_refusals(geotiff, save, monkeypatch):
     with pytest.warns(JaxpopWarning, match="are degrees"):
         read_raster(geotiff(IMAGE, crs="EPSG:4326"))
@@ -482,3 +483,24 @@ def test_marks_in_a_start():
     with pytest.raises(InputError, match=r"initial is -9999 at row 1, column 2.*0 for no.*nodata"):
         read_density(filled(-9999), everywhere)
     assert read_density(filled(-99, -20), everywhere)[1, 1] == -99  # A signed quantity.
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "words"),
+    [
+        (
+            "map.grd",
+            b"[general]\ncreator=R package 'raster'\n[georeference]\nnrows=2\n",
+            "R's raster",
+        ),
+        ("map.gri", np.arange(4, dtype="<f4").tobytes(), "R's raster package.*writeRaster"),
+        ("map.grd", b"DSAA\n2 2\n0 1\n0 1\n1 4\n1 2\n3 4\n", "Surfer grid.*gdal_translate"),
+        ("map.asc", b"north: 2\nsouth: 0\neast: 2\nwest: 0\nrows: 1\ncols: 1\n1\n", "GRASS"),
+        ("map.rds", b"\x1f\x8b\x08\0", "compressed.*if R saved it"),
+        ("map.shp", b"\0\0\x27\x0a\0\0", "gdal_rasterize"),
+        ("map.png", b"\x89PNG\r\n", "is a picture"),
+    ],
+)
+def test_a_format_that_is_not_read_is_named_with_its_conversion(save, name, content, words):
+    with pytest.raises(InputError, match=words):
+        read_raster(save(content, name))

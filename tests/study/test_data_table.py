@@ -11,6 +11,7 @@ from jaxpop.study.data.observations import read_observations
 from jaxpop.study.data.table import parse_table
 
 CLEAN = "x,species,density\n0.5,hare,1.25\n1,lynx,-0.125\n1.5,hare,2000\n"
+ROWS = CLEAN.partition("\n")[2]
 GERMAN = CLEAN.replace(",", ";").replace(".", ",")
 SPELLINGS = {
     "clean": CLEAN,
@@ -19,6 +20,12 @@ SPELLINGS = {
     "tabs": CLEAN.replace(",", "\t"),
     "tabs and decimal commas": GERMAN.replace(";", "\t"),
     "aligned by spaces": "# " + CLEAN.replace(",", "   "),
+    "comment over tabs": "# x species density\n# km - 1/ha\n" + ROWS.replace(",", "\t"),
+    "comment over spaces": "% Columns: x (km), species, density\n" + ROWS.replace(",", " "),
+    "comment over commas": "// Hares\n// x [km] species density\n//\n" + ROWS,
+    "comment like a header": "# x, species, density, time\n" + GERMAN,
+    "labels like comments": "# site,x,species,density\n"
+    + "".join(f"#A,{r}\n" for r in ROWS.split()),
     "header case": CLEAN.replace("x,species,density", " X , Species,DENSITY "),
     "units": CLEAN.replace("x,species,density", "Position [km],species,density (1/ha)"),
     "title": "Density, by x and species\n\nyear,2020\n" + CLEAN,
@@ -140,6 +147,8 @@ def test_the_table_settles_an_ambiguous_number(read, text):
         ("x,density\n1,NA\n", "every density is missing"),
         ("x,density\n", "has no rows"),
         ("1,2\n3,4\n", "has no header"),
+        ("# place count\n1 2\n", "no header.*a comment counts as one only with a known heading"),
+        ("# x, density\nplace,count\n1,2\n", "no header .it starts with 'place,count'"),
         ("", "is empty"),
     ],
 )

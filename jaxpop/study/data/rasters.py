@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxpop import _limits
 from jaxpop._errors import InputError, JaxpopWarning, located
+from jaxpop.study.data import other_formats
 from jaxpop.study.data.degrees import looks_like_degrees, sidecar_in_degrees
 from jaxpop.study.data.esri import is_esri, parse_esri
 from jaxpop.study.data.geotiff import read_geotiff
@@ -25,10 +26,6 @@ __all__ = ["Raster", "read_raster"]
 
 _TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _NETCDF_ENGINES = {b"CDF\x01": "scipy", b"CDF\x02": "scipy", b"\x89HDF": "h5netcdf"}
-_NOT_READ = {
-    b"CDF\x05": "is NetCDF in the CDF-5 format. Convert it by nccopy -k nc4 in.nc out.nc.",
-    b"PK\x03\x04": "is a workbook or an archive. Save the sheet as CSV, or unpack the raster.",
-}
 
 
 def read_raster(
@@ -75,9 +72,8 @@ def _read_file(
     path: Path, variable: str | None, band: int, pixel: Pixel | None, nodata: float | None
 ) -> tuple[Raster, bool | None]:
     """The raster, and whether it is in degrees (None if nothing says)."""
-    signature = _signature(path)
-    if signature in _NOT_READ:
-        raise InputError(_NOT_READ[signature])
+    head = _head(path)
+    signature = head[:4]
     if signature in _TIFF:
         _refuse_options("a GeoTIFF", variable=variable)
         raster, degrees = read_geotiff(path, band, pixel, nodata)
@@ -90,6 +86,8 @@ def _read_file(
     if signature == b"\x93NUM":
         _refuse_options("a NumPy array", variable=variable, band=band)
         return _image(_map_npy(path), pixel, nodata), False
+    if refusal := other_formats.refusal(path, head):
+        raise InputError(refusal)
     text = read_text(path, _limits.DATA_BYTES)
     if is_esri(text) or path.suffix.lower() == ".asc":
         _refuse_options("an ESRI ASCII grid", variable=variable, band=band, pixel=pixel)
@@ -98,12 +96,12 @@ def _read_file(
     return parse_profile(text, variable, nodata), False
 
 
-def _signature(path: Path) -> bytes:
+def _head(path: Path) -> bytes:
     """The first bytes of a regular file. For anything else, `read_text` has the message."""
     try:
         if path.is_file():
             with path.open("rb") as file:
-                return file.read(4)
+                return file.read(other_formats.HEAD_BYTES)
     except OSError:
         pass
     return b""

@@ -17,11 +17,10 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxpop._errors import InputError, JaxpopWarning, suggestion
+from jaxpop.study.data.commented_header import DELIMITERS, cells_of, is_comment, uncommented
 from jaxpop.study.data.numerals import is_integer, is_missing, proven_marks, readings
 from jaxpop.study.text import TYPOGRAPHY
 
-# In order of preference: a header that several of them split alike has a single column.
-_DELIMITERS = "\t;,| "
 _HEADER_LINES = 200
 _UNIT = re.compile(r"[(\[].*")
 
@@ -124,7 +123,7 @@ class Table:
 
 def parse_table(text: str, columns: Columns) -> Table:
     """The table whose header is the line near the top that names the most of `columns`."""
-    lines = text.translate(TYPOGRAPHY).split("\n")
+    lines = uncommented(text.translate(TYPOGRAPHY).split("\n"), lambda row: _named(row, columns))
     start, delimiter = _find_header(lines, columns)
     records = _records(lines[start:], delimiter, start + 1)
     _, header = next(records)
@@ -185,15 +184,17 @@ def _records(lines: Sequence[str], delimiter: str, first: int) -> Iterator[tuple
         ) from None
 
 
+def _named(cells: Sequence[str], columns: Columns) -> int:
+    return sum(bool(_matches(cells, headings)) for headings in columns.values())
+
+
 def _find_header(lines: Sequence[str], columns: Columns) -> tuple[int, str]:
     """The header's index and its delimiter."""
     filled = ((index, line) for index, line in enumerate(lines) if line.strip())
     best, found = (0, False), None
     for index, line in islice(filled, _HEADER_LINES):
-        for delimiter in _DELIMITERS:
-            reader = csv.reader([line[:100_000]], delimiter=delimiter, skipinitialspace=True)
-            cells = next(reader)
-            named = sum(bool(_matches(cells, headings)) for headings in columns.values())
+        for delimiter in DELIMITERS:
+            named = _named(cells_of(line, delimiter), columns)
             # Spaces also split a title into words, so there the next line must start a table.
             if delimiter == " " and named and not _starts_spaced_table(lines, index):
                 continue
@@ -203,6 +204,8 @@ def _find_header(lines: Sequence[str], columns: Columns) -> tuple[int, str]:
     if found is None:
         first = next((line.strip() for line in lines if line.strip()), None)
         state = "is empty" if first is None else f"has no header (it starts with '{first[:60]}')"
+        if first and is_comment(first):
+            state += ": a comment counts as one only with a known heading, and one for each column"
         raise InputError(f"{state}. Put a line such as '{','.join(columns)}' above the data.")
     return found
 

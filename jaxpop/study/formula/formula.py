@@ -11,7 +11,7 @@ import numpy as np
 from jaxpop._errors import InputError, suggestion
 from jaxpop.model.ranges import is_traced, library
 from jaxpop.study.formula.operations import FUNCTIONS, OPERATIONS
-from jaxpop.study.formula.syntax import Apply, Chain, Lookup, Node, parse
+from jaxpop.study.formula.syntax import NO_RANDOM, RANDOM, Apply, Chain, Lookup, Node, parse
 
 
 def _children(node: Node) -> tuple[Node, ...]:
@@ -103,8 +103,9 @@ class Formula:
         applied = (node.operation for node in _walk(self.tree) if isinstance(node, Apply))
         for function in (*unknown, *(name for name in applied if name not in OPERATIONS)):
             if function in lookups:
-                raise InputError(f"{function}(...) takes one argument. Remove the others.")
+                raise InputError(f"{function}(...) takes one argument. Give it just one.")
             hint = suggestion(function, [*lookups, *FUNCTIONS])
+            hint = NO_RANDOM if RANDOM.fullmatch(function) else hint
             remedy = "Write * to multiply." if function in names else hint
             raise InputError(f"there is no function '{function}' here. {remedy}")
         for name in self.names:

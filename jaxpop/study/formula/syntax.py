@@ -45,6 +45,12 @@ _TOKEN = re.compile(
 _SPELLINGS = {"^": "**", "×": "*", "·": "*", "⋅": "*", "≤": "<=", "≥": ">=", "&": "and", "|": "or"}
 _WORDS = ("and", "or", "not")
 _CONSTANTS = {"pi": math.pi, "π": math.pi}
+RANDOM = re.compile(r"rand(om|n|int)?|r(unif|norm|lnorm|pois)|uniform|normal|noise", re.I)
+_RANDOM_CALL = re.compile(rf"\b({RANDOM.pattern})\s*\(", re.I)
+NO_RANDOM = (
+    "A formula has no random numbers. For members with random values, draw a parameter under "
+    "[sample]; for a random field, save one and read it with { file = ... }."
+)
 
 
 def is_name(text: str) -> bool:
@@ -87,6 +93,10 @@ class _Parser:
         remedy = f"A formula is plain arithmetic, and needs {wanted} here."
         if found.kind != "sign" or found.text == "(":
             remedy = "Write * to multiply, and where(test, a, b) to choose."
+        if _RANDOM_CALL.search(self.text):
+            remedy = NO_RANDOM
+        elif library := re.search(r"\b(?:np|numpy|jnp|math)\.(\w+)", self.text):
+            remedy = f"Write {library[1]} in place of {library[0]}."
         self.refuse(f"'{found.text:.30}' is out of place", remedy)
 
     def take(self, *signs: str) -> str | None:
@@ -154,7 +164,7 @@ class _Parser:
         return _CONSTANTS.get(token.text, token.text)
 
     def call(self, name: str) -> Node:
-        arguments = [self.nested(self.formula)]
+        arguments = [] if self.next.text == ")" else [self.nested(self.formula)]
         while self.take(","):
             arguments.append(self.nested(self.formula))
         known = FUNCTIONS.get(name)
@@ -162,7 +172,7 @@ class _Parser:
             wanted = f"{known.least}{'' if known.most else ' or more'}"
             self.refuse(f"{name} has {len(arguments)} arguments", f"Give it {wanted}.")
         self.close()
-        if known or len(arguments) > 1:
+        if known or len(arguments) != 1:
             return Apply(name, tuple(arguments))
         return Lookup(name, arguments[0])
 
