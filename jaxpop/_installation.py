@@ -3,9 +3,14 @@
 import functools
 import hashlib
 import importlib.metadata
+import itertools
+import platform
 from pathlib import Path
 
 from jaxpop._version import __version__
+
+_CPU_INFO = Path("/proc/cpuinfo")
+_CPU_KEYS = ("vendor_id", "cpu family", "model", "flags", "Features", "CPU part", "cpu", "isa")
 
 
 @functools.cache
@@ -23,3 +28,14 @@ def tracers() -> tuple[str, ...]:
     """The versions of all that has a hand in a traced program."""
     others = ("jax", "jaxlib", "equinox", "diffrax", "lineax", "optax")
     return (own_version(), *map(importlib.metadata.version, others))
+
+
+def processor() -> tuple[str, ...]:
+    """The kind of CPU and its features, which XLA compiles for. Failing those, the host's name."""
+    try:
+        with _CPU_INFO.open(errors="replace") as file:
+            first = list(itertools.takewhile(str.strip, file))
+    except OSError:
+        first = []
+    features = [line.strip() for line in first if line.partition(":")[0].strip() in _CPU_KEYS]
+    return (platform.machine(), *(features or [platform.node()]))

@@ -3,12 +3,15 @@
 import atexit
 import gc
 import os
-import platform
 import sys
+import warnings
 from pathlib import Path
+
+from jaxpop._errors import JaxpopWarning
 
 _EXTRA = "--xla_backend_extra_options="
 _LOOPS = "xla_cpu_small_while_loop_byte_threshold"
+_FAST_WITHOUT_FLAGS = (0, 11)
 
 command_cache: Path | None = None
 """Where the command keeps compiled programs. A library call keeps none."""
@@ -25,15 +28,36 @@ def with_fused_loops(flags: str) -> str:
     return f"{flags} {option}".strip()
 
 
+def _warn_if_too_late() -> None:
+    """XLA reads its flags once, when JAX first computes."""
+    # JAX has no public way to ask this without starting. If this one goes, only the warning does.
+    started = getattr(sys.modules.get("jax._src.xla_bridge"), "backends_are_initialized", None)
+    if started and started() and sys.modules["jax"].__version_info__ < _FAST_WITHOUT_FLAGS:
+        warnings.warn(
+            "JAX started before jaxpop was imported, so XLA missed jaxpop's settings, and on a CPU "
+            "everything runs about 3 times slower. Import jaxpop before JAX computes anything; in "
+            "a notebook, restart the kernel first.",
+            JaxpopWarning,
+            stacklevel=4,
+        )
+
+
 def configure() -> None:
     """Turn on float64 and fused loops, unless the environment says otherwise."""
-    os.environ["XLA_FLAGS"] = with_fused_loops(os.environ.get("XLA_FLAGS", ""))
-    if "JAX_ENABLE_X64" in os.environ:
-        return
-    if "jax" in sys.modules:
-        sys.modules["jax"].config.update("jax_enable_x64", True)
-    else:
-        os.environ["JAX_ENABLE_X64"] = "1"
+    flags = os.environ.get("XLA_FLAGS", "")
+    os.environ["XLA_FLAGS"] = with_fused_loops(flags)
+    if "JAX_ENABLE_X64" not in os.environ:
+        if "jax" in sys.modules:
+            sys.modules["jax"].config.update("jax_enable_x64", True)
+        else:
+            os.environ["JAX_ENABLE_X64"] = "1"
+    if os.environ["XLA_FLAGS"] != flags:
+        _warn_if_too_late()
+
+
+def is_private(found: os.stat_result) -> bool:
+    """Whether only this user can write a file or folder. Windows' own rules are not read."""
+    return not hasattr(os, "getuid") or (found.st_uid == os.getuid() and not found.st_mode & 0o022)
 
 
 def cache_folder() -> Path | None:
@@ -43,24 +67,21 @@ def cache_folder() -> Path | None:
         return None
     try:
         base = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
-        folder = Path(chosen) if chosen else Path(base or Path.home() / ".cache", "jaxpop")
-        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        found = folder.stat()
+        outer = Path(chosen) if chosen else Path(base or Path.home() / ".cache", "jaxpop")
+        # Files are deleted from the inner one, and the user may have chosen any outer one.
+        for folder in (outer, inner := outer / "jaxpop-programs"):
+            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            if not is_private(folder.stat()):
+                return None
     except (OSError, RuntimeError):
         return None
-    # What is loaded from there is run as machine code.
-    shared = hasattr(os, "getuid") and (found.st_uid != os.getuid() or found.st_mode & 0o022)
-    # A home folder may serve machines with different processors.
-    return None if shared else folder / (platform.node() or "local")
+    return inner
 
 
 def prepare_command() -> None:
-    """Settings for a process that is jaxpop's own. A cache that the user has set for JAX stays."""
+    """Settings for a process that is jaxpop's own."""
     global command_cache
     # Imports and tracing make millions of objects that all stay; searching them takes a second.
     gc.set_threshold(500_000)
     atexit.register(gc.freeze)
-    if command_cache := cache_folder():
-        own = str(command_cache / "xla")
-        if os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", own) == own:
-            os.environ["JAX_COMPILATION_CACHE_MAX_SIZE"] = str(2**30)
+    command_cache = cache_folder()

@@ -13,6 +13,7 @@ from jaxtyping import ArrayLike
 from jaxpop.analysis.status import Status
 from jaxpop.ensemble import shelf
 from jaxpop.ensemble.sweep import Sweep
+from jaxpop.model.precision import require_float64
 from jaxpop.numerics import path
 
 Values = Mapping[str, Any]
@@ -54,7 +55,7 @@ class Program:
         self._stage, self._arguments, self._device = stage, (fixed, swept), device
         self._on: path.Path = on
         self._options = _OPTIONS[on] | (_UNFOLDED if large else {})
-        self._file = shelf.place((stage, fixed, swept, on, device, device.device_kind))
+        self._file = shelf.place((stage, fixed, swept, on), device)
         self._shelved = shelf.fetch(self._file, device)
 
     @functools.cached_property
@@ -85,7 +86,9 @@ class Program:
             return self._shelved[0]
         with path.forced(self._on):
             lowered = self.traced.lower()
-            return shelf.compile_and_keep(self._file, lowered, self._options, self.layout())
+            return shelf.compile_and_keep(
+                self._file, lowered, self._options, self.layout(), self._device
+            )
 
     def __call__(self, fixed: Values, swept: Values) -> Columns:
         with _compiling:
@@ -155,6 +158,7 @@ class Job:
 
     def compute(self, members: np.ndarray, device: Any) -> Columns:
         """The results of the members with these flat indices."""
+        require_float64()  # A worker, and even a thread, has settings of its own.
         columns = self._stage(0, members, device)
         for stage in range(1, len(self.stages)):
             if len(rows := np.flatnonzero(columns["status"] == Status.unsettled)):

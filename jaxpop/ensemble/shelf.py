@@ -2,14 +2,18 @@
 
 JAX's own cache is looked up by the traced program, and tracing takes longer than computing a
 whole map. This one is looked up by the program's description, so a second run traces nothing.
+
+A file is a checksum and a pickle. What it holds is run as machine code, so one that is damaged,
+was made for another key or could be written by someone else is as good as none.
 """
 
 import contextlib
 import functools
 import hashlib
-import importlib.metadata
 import os
 import pickle
+import tempfile
+import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -18,40 +22,69 @@ import jax
 from jax.experimental import serialize_executable
 from jax.experimental.compilation_cache import compilation_cache
 
-from jaxpop import _runtime
+from jaxpop import _installation, _runtime
 
-_KEPT = 64
+_KEPT_BYTES = 2**30
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 
 @functools.cache
-def _installation() -> str:
-    """All that a trace depends on, besides its description."""
-    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
-    stamps = [(str(path), (found := path.stat()).st_size, found.st_mtime_ns) for path in sources]
-    versions = [*map(importlib.metadata.version, ("jax", "jaxlib", "equinox", "diffrax", "optax"))]
+def _surroundings() -> str:
+    """All that a compiled program depends on, besides its description."""
     settings = sorted(
         item for item in os.environ.items() if item[0].startswith(("JAX_", "XLA_", "EQX_"))
     )
-    return repr((stamps, versions, settings))
+    return repr((_installation.tracers(), _installation.processor(), settings))
 
 
-def place(description: Any) -> Path | None:
+def place(description: Any, device: Any) -> Path | None:
     """The file for a program; None unless the command has turned the cache on."""
     if _runtime.command_cache is None:
         return None
-    key = hashlib.sha256((_installation() + repr(description)).encode()).hexdigest()
-    return _runtime.command_cache / "programs" / key
+    target = (device, device.device_kind, device.client.platform_version)
+    key = hashlib.sha256((_surroundings() + repr((description, target))).encode()).hexdigest()
+    return _runtime.command_cache / key
+
+
+def _checksum(file: Path, content: bytes) -> bytes:
+    return hashlib.sha256(file.name.encode() + content).digest()
 
 
 def fetch(file: Path | None, device: Any) -> tuple[Any, Any] | None:
-    """The compiled program and the shapes of its results. A damaged file is as good as none."""
-    if file is None or not file.exists():
+    """The compiled program and the shapes of its results, if a sound one is kept."""
+    if file is None:
         return None
     with contextlib.suppress(Exception):
-        parts, shapes = pickle.loads(file.read_bytes())
+        with file.open("rb") as opened:
+            found = os.fstat(opened.fileno())
+            checksum, content = opened.read(_CHECKSUM_BYTES), opened.read()
+        if not _runtime.is_private(found) or checksum != _checksum(file, content):
+            return None
+        with contextlib.suppress(OSError):  # Many file systems do not record a read.
+            os.utime(file, ns=(time.time_ns(), found.st_mtime_ns))
+        parts, shapes = pickle.loads(content)
         where = {"backend": device.client, "execution_devices": [device]}
         return serialize_executable.deserialize_and_load(*parts, **where), shapes
     return None
+
+
+def _keep(file: Path, content: bytes) -> None:
+    handle, scratch = tempfile.mkstemp(dir=file.parent)  # Only its owner can write it.
+    try:
+        with os.fdopen(handle, "wb") as opened:
+            opened.write(_checksum(file, content) + content)
+        Path(scratch).replace(file)
+    finally:
+        Path(scratch).unlink(missing_ok=True)
+
+
+def _trim(folder: Path) -> None:
+    """Remove the files that were used longest ago, until the others fit the limit."""
+    found, room = {path: path.stat() for path in folder.iterdir()}, _KEPT_BYTES
+    for path in sorted(found, key=lambda path: found[path].st_atime_ns, reverse=True):
+        if (room := room - found[path].st_size) < 0:
+            with contextlib.suppress(OSError):  # On Windows, another run may have it open.
+                path.unlink()
 
 
 @contextlib.contextmanager
@@ -67,17 +100,19 @@ def _without_jaxs_cache() -> Iterator[None]:
         compilation_cache.reset_cache()
 
 
-def compile_and_keep(file: Path | None, lowered: Any, options: Any, shapes: Any) -> Any:
-    # A call to LAPACK or cuSOLVER works only in a process that has lowered one.
-    if file is None or "_ffi" in lowered.as_text():
+def compile_and_keep(
+    file: Path | None, lowered: Any, options: Any, shapes: Any, device: Any
+) -> Any:
+    if file is None:
         return lowered.compile(options)
+    # A call to LAPACK or cuSOLVER works only in a process that has lowered one.
+    if "_ffi" in lowered.as_text():
+        file = file.with_suffix(".lowered")
+        if kept := fetch(file, device):
+            return kept[0]
     with _without_jaxs_cache():
         compiled = lowered.compile(options)
     with contextlib.suppress(Exception):  # The run does not depend on it.
-        file.parent.mkdir(parents=True, exist_ok=True)
-        scratch = file.with_suffix(f".{os.getpid()}")
-        scratch.write_bytes(pickle.dumps((serialize_executable.serialize(compiled), shapes)))
-        scratch.replace(file)
-        for old in sorted(file.parent.iterdir(), key=lambda path: path.stat().st_mtime)[:-_KEPT]:
-            old.unlink()
+        _keep(file, pickle.dumps((serialize_executable.serialize(compiled), shapes)))
+        _trim(file.parent)
     return compiled

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxpop._errors import InputError, suggestion
+from jaxpop.model.precision import expect_float64
 from jaxpop.model.ranges import FINITE, NONNEGATIVE, Range
 from jaxpop.model.stencil import Field, Fields, Stencil
 
@@ -90,6 +91,7 @@ class AbstractModel(eqx.Module):
 
     def by_species(self, initial: Initial) -> list[Any]:
         """`initial` as one entry for each species, in order."""
+        expect_float64()  # Every analysis comes through here.
         if isinstance(initial, Mapping):
             for name in initial:
                 self.index(name)

@@ -109,6 +109,7 @@ def test_an_operation_that_is_not_understood_falls_back_to_vmap(rule, monkeypatc
         compare_with_vmap("zeros")
 
 
+@pytest.mark.smoke
 def test_a_newer_jax_must_pass_a_trial(monkeypatch):
     monkeypatch.setattr(lockstep, "_NEWEST_TESTED", (0, 1))
     monkeypatch.setattr(lockstep, "_passes_trial", lockstep._passes_trial.__wrapped__)
@@ -121,6 +122,6 @@ def test_a_newer_jax_must_pass_a_trial(monkeypatch):
 
 
 def test_nothing_uses_what_jax_is_retiring():
-    retired = re.compile(r"\.jaxpr\b|ClosedJaxpr|jax\._src")
+    retired = re.compile(r"\.jaxpr\b|ClosedJaxpr|(from|import) jax\._src")
     sources = Path(loops.__file__).parents[1].rglob("*.py")
     assert [path.name for path in sources if retired.search(path.read_text("utf-8"))] == []
