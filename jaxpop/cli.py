@@ -139,6 +139,8 @@ def doctor() -> None:
     from jaxpop.study import doctor
 
     _print_table(doctor.installation())
+    if advice := doctor.gpu_advice():
+        print(f"\n{advice}")
     trials = doctor.trials()
     print()
     _print_table([["device", "path", "error", "verdict"], *trials])

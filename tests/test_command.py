@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 
+import jax
 import numpy as np
 import pytest
 import xarray as xr
@@ -81,6 +82,7 @@ def test_refused_input_exits_with_2_and_writes_nothing(tmp_path, arguments, word
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.smoke
 def test_help_and_version_do_not_import_jax():
     for flag, expected in (("--help", "examples"), ("--version", jaxpop.__version__)):
         run = subprocess.run(
@@ -101,7 +103,8 @@ def test_a_gpu_that_is_not_there_is_an_error(tmp_path, monkeypatch):
     monkeypatch.setenv("JAX_PLATFORMS", "cpu")
     run = command("run", "invasion_map", "--device", "gpu", cwd=tmp_path)
     assert run.returncode == 2
-    assert 'pip install ".[cuda]"' in run.stderr
+    assert "JAX finds no GPU" in run.stderr
+    assert "JAX_PLATFORMS=cpu hides any GPU" in run.stderr or sys.platform != "linux"
 
 
 def test_the_doctor_checks_each_device():
@@ -122,7 +125,7 @@ def test_a_kept_program_is_used_again_and_a_damaged_one_is_replaced(tmp_path, mo
         return xr.load_dataset(tmp_path / "out/study/result.nc").mean_density
 
     first = means()
-    (program,) = (tmp_path / "cache").glob("*/programs/*")
+    (program,) = (tmp_path / "cache").glob("*/*")
     program.write_bytes(b"damaged")
     xr.testing.assert_equal(means(), first)
     replaced = program.stat()
@@ -134,8 +137,10 @@ def test_a_kept_program_is_used_again_and_a_damaged_one_is_replaced(tmp_path, mo
 def test_a_cache_that_others_can_write_is_not_used(tmp_path, monkeypatch):
     monkeypatch.setenv("JAXPOP_CACHE", str(tmp_path / "cache"))
     assert cache_folder().parent.stat().st_mode & 0o777 == 0o700
-    (tmp_path / "cache").chmod(0o777)
-    assert cache_folder() is None
+    for folder in (cache_folder(), tmp_path / "cache"):
+        folder.chmod(0o770)
+        assert cache_folder() is None
+        folder.chmod(0o700)
 
 
 def test_examples_are_listed_and_printed():
@@ -152,3 +157,15 @@ def test_importing_keeps_the_users_settings():
     environment = os.environ | {"XLA_FLAGS": mine, "JAX_ENABLE_X64": "0"}
     printed = subprocess.check_output([sys.executable, "-c", script], env=environment, text=True)
     assert printed.endswith("unrolling=1,mine=1 --xla_cpu_enable_fast_math=false 0\n")
+
+
+@pytest.mark.smoke
+@pytest.mark.parametrize("started", [False, True])
+def test_importing_after_jax_has_started_is_told_once_where_it_costs_speed(started):
+    script = f"import jax; {started} and jax.devices(); import jaxpop; jaxpop.Habitat(1, 2, 1)"
+    environment = {key: value for key, value in os.environ.items() if key != "XLA_FLAGS"}
+    run = subprocess.run(
+        [sys.executable, "-c", script], env=environment, capture_output=True, text=True, check=True
+    )
+    slow = started and jax.__version_info__ < (0, 11)
+    assert run.stderr.count("<string>:1: JaxpopWarning: JAX started before jaxpop") == slow

@@ -1,30 +1,52 @@
 """Chunks computed on a Dask cluster. The job travels, so the workers need no shared disk."""
 
 import contextlib
+import functools
 import pickle
+from collections.abc import Callable
 from concurrent.futures import Future
 from typing import Any
 
 import numpy as np
 
 from jaxpop._errors import InputError
-from jaxpop._version import __version__
+from jaxpop._installation import own_version
 from jaxpop.ensemble import workers
 from jaxpop.ensemble.job import Columns, Job
 
 SILENCE_SECONDS = 20
 
 
-def _unpacked(packed: bytes, version: str) -> Job:
-    if version != __version__:
-        raise InputError(
-            f"a worker has jaxpop {__version__}, not {version}. Install the same there."
-        )
+@functools.lru_cache(maxsize=4)
+def _unpacked(packed: bytes) -> Job:
+    """Kept, since a job that is read anew may also be compiled anew."""
     return pickle.loads(packed)
 
 
-def _compute(job: Job, members: np.ndarray, kind: workers.DeviceKind) -> Columns:
-    return job.compute(members, workers.devices(kind)[0])
+def _checked_compute(version: str) -> Callable[[bytes, np.ndarray, workers.DeviceKind], Columns]:
+    """The task for a worker. It travels whole, so the check runs whatever is installed there."""
+
+    def compute(packed: bytes, members: np.ndarray, kind: Any) -> Any:
+        import platform
+
+        wanted = f"Install jaxpop {version} there, from the same source as here."
+        try:
+            import jaxpop
+        except ImportError as error:
+            raise OSError(f"the worker on {platform.node()}: {error}. {wanted}") from None
+        try:
+            from jaxpop._installation import own_version
+        except ImportError:
+            found = jaxpop.__version__
+        else:
+            found = own_version()
+        if found != version:
+            raise jaxpop.InputError(f"the worker on {platform.node()} has jaxpop {found}. {wanted}")
+        from jaxpop.ensemble import cluster, workers
+
+        return cluster._unpacked(packed).compute(members, workers.devices(kind)[0])
+
+    return compute
 
 
 def _connected(address: str) -> Any:
@@ -52,6 +74,7 @@ class ClusterWorkers:
         if not hasattr(self._client, "get_executor"):
             raise InputError("scheduler must be an address, or a dask.distributed.Client.")
         self._executor = self._client.get_executor(pure=False)
+        self._compute = _checked_compute(own_version())
         self._sent: dict[int, tuple[Job, Any]] = {}
         self._threads, self.device = 1, workers.devices("cpu")[0]
         self.require_alive()
@@ -67,11 +90,9 @@ class ClusterWorkers:
 
         try:
             if id(job) not in self._sent:  # As a task, it can be made again if its worker dies.
-                sent = self._client.submit(
-                    _unpacked, cloudpickle.dumps(job), __version__, pure=False
-                )
+                sent = self._client.submit(bytes, cloudpickle.dumps(job), pure=False)
                 self._sent[id(job)] = (job, sent)
-            return self._executor.submit(_compute, self._sent[id(job)][1], members, self._kind)
+            return self._executor.submit(self._compute, self._sent[id(job)][1], members, self._kind)
         except Exception:
             self.require_alive()
             raise

@@ -3,6 +3,7 @@
 import itertools
 import math
 import os
+import platform
 import threading
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, Literal, Protocol
@@ -11,11 +12,11 @@ import jax
 import numpy as np
 
 from jaxpop._errors import InputError
+from jaxpop.ensemble import missing_gpu
 from jaxpop.ensemble.job import Columns, Job
 
 DeviceKind = Literal["cpu", "gpu"] | None
 
-INSTALL_GPU = 'In the jaxpop checkout, run: pip install ".[cuda]"'
 _CPU_CHUNK_NUMBERS, _CPU_CHUNK_MEMBERS = 2**19, 2048
 _GPU_CHUNK_MEMBERS = 2**17
 _UNKNOWN_GPU_BYTES = 2**32
@@ -36,10 +37,16 @@ def devices(kind: DeviceKind) -> list[Any]:
         raise InputError(f"device is '{kind}'. Choose cpu or gpu.")
     try:
         return jax.local_devices(backend=kind)
-    except RuntimeError:
+    except (RuntimeError, AssertionError) as error:  # JAX asserts that some platform has started.
+        machine = missing_gpu.this_machine()
+        if machine.platforms and "cpu" not in machine.platforms.split(","):
+            without = f"unset JAX_PLATFORMS={machine.platforms}"
+        else:
+            without = "set JAX_PLATFORMS=cpu" if kind != "gpu" else "choose the device cpu"
+        said = f" JAX says: {error!s:.300}" if "nitialize" in str(error) else ""
         raise InputError(
-            f"JAX finds no {str(kind).upper()}. {INSTALL_GPU}, and then `jaxpop doctor`; "
-            "or choose the device cpu."
+            f"JAX finds no GPU on {platform.node()}. {missing_gpu.advice(machine)} "
+            f"To do without one, {without}.{said}"
         ) from None
 
 

@@ -2,7 +2,6 @@
 
 import importlib.metadata
 import platform
-import shutil
 from typing import Any
 
 import jax
@@ -13,7 +12,7 @@ from jaxpop import _runtime
 from jaxpop._version import __version__
 from jaxpop.analysis.outcome import outcome
 from jaxpop.analysis.status import Status
-from jaxpop.ensemble import workers
+from jaxpop.ensemble import missing_gpu, workers
 from jaxpop.model.habitat import Habitat
 from jaxpop.model.model import Model
 from jaxpop.model.species import Species
@@ -32,17 +31,23 @@ def _version(package: str) -> str:
 
 def installation() -> list[list[str]]:
     packages = ("jax", "jaxlib", "equinox", "diffrax", "optax", "xarray", "distributed", "rasterio")
-    gpus = sum(device.platform != "cpu" for device in jax.local_devices())
-    unused = f"none, though a driver is there. {workers.INSTALL_GPU}"
+    gpus = sum(device.platform != "cpu" for device in workers.devices(None))
     return [
         ["jaxpop", __version__],
         ["Python", platform.python_version()],
         *([package, _version(package)] for package in packages),
         ["precision", jnp.result_type(float).name],
         ["cores", str(workers.cores())],
-        ["GPUs", str(gpus or (unused if shutil.which("nvidia-smi") else "none"))],
+        ["GPUs", str(gpus or "none")],
         ["cache", str(_runtime.cache_folder() or "off")],
     ]
+
+
+def gpu_advice() -> str:
+    """Why there is no GPU; empty if there is one."""
+    if any(device.platform != "cpu" for device in workers.devices(None)):
+        return ""
+    return f"No GPU is in use. {missing_gpu.advice(missing_gpu.this_machine())}"
 
 
 def _known_case(diffusion: Any) -> tuple[Any, Any]:
