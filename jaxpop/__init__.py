@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from jaxpop.model.species import Species as Species
     from jaxpop.notebook.explorer import explore as explore
     from jaxpop.numerics.rosenbrock import Rosenbrock as Rosenbrock
+    from jaxpop.study.labelled import to_dataset as to_dataset
     from jaxpop.study.landscape import read_density as read_density
     from jaxpop.study.landscape import read_habitat as read_habitat
     from jaxpop.study.loading import load as load
@@ -58,6 +59,7 @@ _HOMES = {
     "load": "study.loading",
     "read_density": "study.landscape",
     "read_habitat": "study.landscape",
+    "to_dataset": "study.labelled",
     "explore": "notebook.explorer",
 }
 __all__ = [*_HOMES, "plot"]  # pyright: ignore[reportUnsupportedDunderAll]

@@ -165,7 +165,8 @@ class Checkpoint:
         self._noted = {} if as_listed else {"variables": self._formats}
         for name, form in self._formats.items():
             with _path(folder, name).open("ab") as file:
-                file.truncate(size * _row_bytes(form))
+                if file.tell() != size * _row_bytes(form):  # Windows resizes no mapped file.
+                    file.truncate(size * _row_bytes(form))
         for members, formats in _verified_chunks(folder):
             self._take_over(members[~self.done[members]], formats)
 

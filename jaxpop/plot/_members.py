@@ -18,6 +18,12 @@ class Ruler(NamedTuple):
 
 def checked(result: xr.Dataset, *variables: str) -> xr.Dataset:
     """`result` if it has the `variables`, with sweeps of one value turned into selections."""
+    if not isinstance(result, xr.Dataset | xr.DataArray) and hasattr(result, "status"):
+        times = ", times" * (type(result).__name__ == "Trajectory")
+        raise InputError(
+            f"This {type(result).__name__} holds bare arrays, and a figure needs their names and "
+            f"places. Pass `jaxpop.to_dataset(model, result{times})`."
+        )
     if not isinstance(result, xr.Dataset):
         raise InputError(
             f"A figure needs a whole result, not a {type(result).__name__}. "

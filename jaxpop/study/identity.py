@@ -39,9 +39,8 @@ def _digest(*parts: str | bytes) -> str:
 
 def _is_default(table: Table, key: str) -> bool:
     field = type(table).model_fields[key]
-    return not field.is_required() and getattr(table, key) == field.get_default(
-        call_default_factory=True
-    )
+    default = field.get_default(call_default_factory=True, validated_data={})
+    return not field.is_required() and getattr(table, key) == default
 
 
 def _canonical(written: Any, read: Any) -> Any:

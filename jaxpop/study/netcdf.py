@@ -2,6 +2,7 @@
 
 import io
 import math
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ import h5py
 import numpy as np
 import xarray as xr
 
+from jaxpop._errors import InputError
 from jaxpop.ensemble.store import release
 
 _SLAB_BYTES = 2**23
@@ -63,6 +65,26 @@ class _Sink(io.FileIO):
     def __exit__(self, *error: Any) -> None:
         super().__exit__(*error)
         self.require_written()
+
+
+def require_attribute(value: Any) -> None:
+    """Refuse what an attribute or a label cannot hold."""
+    if not isinstance(value, str | int | float | np.number):
+        raise InputError(f"{value!r:.60} cannot be stored in a result file. Give text.")
+    if found := re.search("[\0\ud800-\udfff]", str(value)):
+        raise InputError(
+            f"the character {found[0]!r} cannot be stored in a result file. Remove it."
+        )
+
+
+def require_name(name: Any) -> None:
+    """Refuse what a variable or a dimension cannot be called."""
+    if not isinstance(name, str) or name in ("", ".") or re.search("/|^_nc4_non_coord_", name):
+        raise InputError(
+            f"{name!r:.60} cannot be a name in a result file. Rename it with letters, digits and "
+            "_, and no slash."
+        )
+    require_attribute(name)
 
 
 def _slabs(values: np.ndarray) -> Iterator[tuple[Any, ...]]:

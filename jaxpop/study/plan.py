@@ -56,7 +56,11 @@ class Plan:
         with located("task"):
             self.layout = self.job.layout(workers.device)
         self.shared = results.habitat_variables(context.model)
-        results.require_distinct_names(sweep, [*self.layout, *self.shared], ["outcome", "computed"])
+        later = ["outcome", "outcome_share", "computed", *task.coordinates(context)]
+        if task.grid_check:
+            later += ["grid_checked", "grid_label_changed"]
+            later += [f"{variable.name}_grid_error" for variable in self.layout]
+        results.require_distinct_names(sweep, [*self.layout, *self.shared], later)
 
     def _fill(self, store: Store, progress: bool | None) -> dict[str, Any]:
         """Compute what `store` lacks, and return any variables that say how."""
@@ -75,7 +79,7 @@ class Plan:
         context, sweep = self.context, self.context.sweep
         added = self._fill(store, progress)
         result = results.assemble(self.layout, store.columns(), sweep, self.shared).assign(added)
-        in_model, grid_varies = context.influences.model, context.influences.grid & set(sweep.names)
+        grid_varies = context.influences.grid & set(sweep.names)
         result = result.assign_coords(
             results.sweep_coordinates(sweep)
             | results.model_coordinates(context.model, bool(grid_varies))
@@ -83,7 +87,7 @@ class Plan:
         ).assign_attrs(
             task=self.task.kind,
             parameters=results.as_json(self.fixed),
-            start_dims=" ".join(d.name for d in sweep.dimensions if in_model.isdisjoint(d.values)),
+            start_dims=" ".join(context.start_dims),
             **attributes,
             **results.versions(),
         )

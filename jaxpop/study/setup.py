@@ -3,7 +3,7 @@
 import abc
 import functools
 import inspect
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -161,6 +161,28 @@ class FunctionSetup(Setup):
             for column in dimension.values.values():
                 flat = np.nan_to_num(column).reshape(len(column), -1)
                 yield from (stride * int(flat.min(1).argmin()), stride * int(flat.max(1).argmax()))
+
+
+def as_setup(build: Any, varied: Collection[str]) -> Setup:
+    """What a user passes to `Study`, which sets or sweeps the names in `varied`."""
+    if isinstance(build, Setup):
+        return build
+    if callable(build):
+        return FunctionSetup(build)
+    is_pair = isinstance(build, tuple | list) and len(build) == 2
+    if not isinstance(build[0] if is_pair else build, AbstractModel):
+        raise InputError(
+            f"a Study takes a function that returns (model, initial), or that pair, but not "
+            f"{build!r:.60}. For a study file, use jaxpop.load."
+        )
+    if parameters := [name for name in varied if name != STATES]:
+        raise InputError(
+            f"a model that is already built has no parameter '{parameters[0]}'. Pass a function "
+            f"that builds it: `def build({', '.join(parameters)}): ...; return model, initial`."
+        )
+    if not is_pair and STATES not in varied:
+        raise InputError("a model needs a start. Pass the pair: Study((model, initial), task).")
+    return FunctionSetup(lambda: tuple(build) if is_pair else build)
 
 
 def as_values(parameters: Mapping[str, Any]) -> dict[str, np.ndarray]:

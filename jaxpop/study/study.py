@@ -6,7 +6,6 @@ from contextlib import AbstractContextManager, closing, nullcontext
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 import xarray as xr
 
@@ -17,14 +16,15 @@ from jaxpop.ensemble.store import MemoryStore, Store, member_bytes
 from jaxpop.ensemble.sweep import Sweep
 from jaxpop.ensemble.workers import DeviceKind, LocalWorkers, Workers
 from jaxpop.model import display
-from jaxpop.model.base import AbstractModel
+from jaxpop.model.base import AbstractModel, Initial
+from jaxpop.model.precision import require_float64
 from jaxpop.model.stencil import Field
-from jaxpop.study import grid_check, output
+from jaxpop.study import grid_check, netcdf, output
 from jaxpop.study import result as results
 from jaxpop.study.identity import Identity
 from jaxpop.study.landscape import subdivided
 from jaxpop.study.plan import Plan
-from jaxpop.study.setup import STATES, FunctionSetup, Setup, as_values, holds_states
+from jaxpop.study.setup import STATES, FunctionSetup, as_setup, as_values, holds_states
 from jaxpop.study.tables import Table, plain
 from jaxpop.study.tasks import read_task
 from jaxpop.study.tasks._base import Context
@@ -46,6 +46,7 @@ class Study:
 
     Args:
         build: a JAX function that takes the parameters by name and returns `(model, initial)`.
+            Without parameters, that pair itself; or just the model, if `initial` is swept.
         task: a kind such as `"outcome"`, or the keys of a study file's `[task]` as a dict.
         parameters: the values of those that are not swept, and have no default in `build`.
         sweep: a `Sweep`, or a dict of arrays to cross.
@@ -54,7 +55,7 @@ class Study:
 
     def __init__(
         self,
-        build: Callable[..., Any],
+        build: Callable[..., Any] | tuple[AbstractModel, Initial] | AbstractModel,
         task: str | Mapping[str, Any],
         *,
         parameters: Mapping[str, Any] | None = None,
@@ -65,9 +66,9 @@ class Study:
         self.title, self._origin = title, _origin
         self.task = {"kind": task} if isinstance(task, str) else task
         self.parameters = dict(parameters or {})
-        self._setup = build if isinstance(build, Setup) else FunctionSetup(build)
         with self._located():
             self.sweep = sweep if isinstance(sweep, Sweep) else Sweep.crossed(**(sweep or {}))
+            self._setup = as_setup(build, [*self.parameters, *self.sweep.names])
             with located("task"):
                 unprepared = read_task(task)
             self._task_keys = (plain(self.task), unprepared)
@@ -152,14 +153,25 @@ class Study:
             _origin=self._origin,
         )
 
-    def _result(self, plan: Plan, store: Store, progress: bool | None) -> xr.Dataset:
-        attributes = {
+    def _attributes(self) -> dict[str, Any]:
+        return {
             "title": self.title,
             "task_keys": results.as_json(self.task),
             "study": self._origin.text if self._origin else "",
             "overrides": results.as_json(self._origin.overrides if self._origin else {}),
         }
-        result = plan.result(store, attributes, progress)
+
+    def _require_storable(self) -> None:
+        for name in dict.fromkeys((*self.sweep.dims, *self.sweep.names)):
+            with located("sweep"):
+                netcdf.require_name(name)
+        texts = self._attributes() | {"parameters": " ".join(self.parameters)}
+        for place, text in (texts | {"species": " ".join(self._context.model.names)}).items():
+            with located(place):
+                netcdf.require_attribute(text)
+
+    def _result(self, plan: Plan, store: Store, progress: bool | None) -> xr.Dataset:
+        result = plan.result(store, self._attributes(), progress)
         results.warn_of_trouble(result, self._task.remedies())
         if not (asked := self._task.grid_check):
             return result
@@ -210,8 +222,10 @@ class Study:
             scheduler: the address of a Dask scheduler, or a `dask.distributed.Client`.
             progress: whether to show a bar; by default, in a terminal and in Jupyter.
         """
-        if not jax.config.jax_enable_x64:  # pyright: ignore[reportAttributeAccessIssue]
-            raise InputError("jaxpop needs float64 to check its answers. Unset JAX_ENABLE_X64.")
+        require_float64()
+        if out is not None:
+            with self._located():
+                self._require_storable()
         workers = LocalWorkers(device) if scheduler is None else ClusterWorkers(scheduler, device)
         with closing(workers):
             if out is None:

@@ -46,6 +46,12 @@ class Context:
     def influences(self) -> Influences:
         return self.setup.influences({**self.parameters, **self.sweep.at(0)})
 
+    @property
+    def start_dims(self) -> list[str]:
+        """The sweep's dimensions along which only the start changes."""
+        in_model = self.influences.model
+        return [d.name for d in self.sweep.dimensions if in_model.isdisjoint(d.values)]
+
     def require_parameter(self, name: str, *, swept_too: bool = False) -> None:
         """Refuse a name that is no parameter, or that is swept while the task is to vary it."""
         if name not in self.parameters:

@@ -58,6 +58,11 @@ class OutcomeTask(SteppingTask):
             )
         if self.step and self.until is None and not isinstance(context.model, DelayModel):
             raise InputError("step needs a finite time. Add until and extinct_below, or remove it.")
+        for name in (name for name in context.sweep.dims if name.split() != [name]):
+            if name in context.start_dims:  # The result lists these with spaces between.
+                raise InputError(
+                    f"a sweep over starts cannot be called '{name}'. Use _ for a space."
+                )
         if self.adaptive:
             with located("adaptive"):
                 require_ordered(context.sweep)

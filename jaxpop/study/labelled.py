@@ -1,0 +1,73 @@
+"""What `simulate` and its like give for a model, as the dataset that a study would give."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from jaxpop._errors import InputError
+from jaxpop.analysis.trajectory import Trajectory, checked_times
+from jaxpop.ensemble.job import Variable
+from jaxpop.ensemble.sweep import Sweep
+from jaxpop.model.base import AbstractModel
+from jaxpop.study import result as results
+from jaxpop.study.tasks import _base
+from jaxpop.study.tasks.steady import eigenvalue_variables
+
+_FIELDS = {
+    "survives": (("species",), "whether the species survives"),
+    "min_density": (("species",), "least mean density on a cycle"),
+    "max_density": (("species",), "greatest mean density on a cycle"),
+    "period": ((), "period of the cycle"),
+    "end_time": ((), "time at which the member ended"),
+}
+
+
+def _variables(model: AbstractModel, result: Any, *leading: str) -> list[Variable]:
+    if hasattr(result, "eigenvalues"):
+        return eigenvalue_variables(result.eigenvalues)
+    own = {name: entry for name, entry in _FIELDS.items() if hasattr(result, name)}
+    return [
+        _base.mean_density_variable(result.mean_density, *leading),
+        *_base.density_variables(model, result.density, *leading),
+        *(Variable(name, dims, getattr(result, name), text) for name, (dims, text) in own.items()),
+    ]
+
+
+def to_dataset(model: AbstractModel, result: Any, times: Any = None) -> xr.Dataset:
+    """A result of `simulate`, `outcome`, `steady_state` or `spectrum`, with names on its axes.
+
+    Their arrays are plain JAX arrays, with the species in the model's order. The dataset can be
+    drawn by `jaxpop.plot`, and indexed by name: `dataset.density.sel(species="u")`.
+
+    Args:
+        model: the one that `result` is of. For a batch, any one of its members.
+        result: of one member; or of a `vmap` over several, which then lie along `member`.
+        times: those that were given to `simulate`.
+    """
+    is_known = hasattr(result, "mean_density") or hasattr(result, "eigenvalues")
+    if not isinstance(model, AbstractModel) or isinstance(result, xr.Dataset) or not is_known:
+        raise InputError(
+            "to_dataset takes a model, and then what simulate, outcome, steady_state or spectrum "
+            "gave for it. A study's result is a dataset already."
+        )
+    if (batch := np.shape(result.status))[1:]:
+        raise InputError(f"the result is a batch of shape {batch}. Keep one axis of members.")
+    coordinates = results.model_coordinates(model, size_varies=False)
+    if in_time := isinstance(result, Trajectory):
+        if times is None:
+            raise InputError("a trajectory does not hold its times. Pass those given to simulate.")
+        coordinates["time"] = checked_times(times)
+    layout = [_base.status_variable(result.status), *_variables(model, result, *["time"] * in_time)]
+    columns = {v.name: np.asarray(v.value) if batch else np.asarray(v.value)[None] for v in layout}
+    sweep = Sweep.crossed(member=np.arange(batch[0])) if batch else Sweep()
+    try:
+        labelled = results.assemble(layout, columns, sweep, results.habitat_variables(model))
+        labelled = labelled.assign_coords(results.sweep_coordinates(sweep) | coordinates)
+    except ValueError as error:
+        raise InputError(
+            f"the result does not fit the model or the times ({error!s:.200}). Pass those that it "
+            "was computed with."
+        ) from None
+    task = "simulate" if in_time else "outcome" if "survives" in labelled else "steady"
+    return labelled.assign_attrs(task=task)
