@@ -23,6 +23,7 @@ def test_a_draw_is_fixed_by_its_seed(method):
     assert (np.floor(draw(100, 1)) == [2, -1]).all()
 
 
+@pytest.mark.smoke
 def test_sobol_points_fill_every_stratum():
     values = Sweep.random({"a": (0, 64)}, 64).at(np.arange(64))["a"]
     assert sorted(np.floor(values)) == list(range(64))

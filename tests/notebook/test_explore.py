@@ -7,6 +7,7 @@ from small_study import written
 
 import jaxpop
 from jaxpop import InputError, Status
+from jaxpop.notebook.clickable import Clickable
 
 
 @pytest.fixture(scope="module")
@@ -70,3 +71,8 @@ def test_a_model_without_space_or_sweep_has_sliders_alone():
 def test_a_wrong_range_is_refused(study, ranges, message):
     with pytest.raises(InputError, match=message):
         jaxpop.explore(study, ranges=ranges)
+
+
+@pytest.mark.smoke
+def test_the_clickable_picture_sends_its_ring_to_the_browser():
+    assert Clickable(ring=[0.25, 1.0]).get_state()["ring"] == [0.25, 1.0]

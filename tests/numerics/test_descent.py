@@ -65,6 +65,7 @@ def test_every_start_finds_the_minimum(name, truth):
     np.testing.assert_array_equal(found.best.extra, 2 * found.best.point)
 
 
+@pytest.mark.smoke
 def test_a_minimum_on_bounds_is_scipys():
     truth = lsq_linear(SKEW, SKEW @ OUTSIDE, (0, 1), method="bvls").x
     points = descents("bounded").best.point

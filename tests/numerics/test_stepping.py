@@ -100,6 +100,7 @@ def test_both_directions_in_a_batch_with_dense_output(order):
     assert steps[1] < 1.5 * steps[0]  # A wrong Jacobian would cost the order, and many steps.
 
 
+@pytest.mark.smoke
 def test_an_event_is_located_in_both_directions():
     def crossing(level, t1):
         event = diffrax.Event(lambda t, y, args, **_: y[0] - level, optx.Newton(1e-10, 1e-10))

@@ -33,6 +33,7 @@ def computed(monkeypatch):
     return chunks
 
 
+@pytest.mark.smoke
 def test_the_interface_only_grows(release):
     then, now = json.loads((release / "interface.json").read_text()), stored.interface()
     assert set(then["words"]) <= set(now["words"])
@@ -45,6 +46,7 @@ def test_the_interface_only_grows(release):
             assert arguments[key]["required"], (name, key)
 
 
+@pytest.mark.smoke
 def test_each_stored_study_is_recognised_and_no_other(release):
     variants = list(map(json.loads, (release / "fingerprints.jsonl").read_text().splitlines()))
     for variant in variants:
@@ -83,6 +85,7 @@ def test_a_new_key_and_a_new_private_name_change_no_fingerprint(release, monkeyp
     assert not any(map(of(later_key=2).owns, stored_ones))
 
 
+@pytest.mark.smoke
 def test_a_checkpoint_resumes_and_a_result_opens(release, tmp_path, computed):
     shutil.copytree(release / "map/unfinished", tmp_path / "unfinished")
     with stored.in_pairs():
