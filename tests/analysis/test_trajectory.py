@@ -29,7 +29,7 @@ def invasion(intervals=20, growth=1.0):
         {"solver": "rk4", "step": 0.01},
         {"solver": "tsit5"},
         pytest.param({"solver": "rodas3"}, marks=pytest.mark.slow),
-        pytest.param({"solver": "kvaerno5"}, marks=pytest.mark.slow),
+        pytest.param({"solver": "kvaerno5"}, marks=[pytest.mark.slow, pytest.mark.smoke]),
     ],
     ids=str,
 )
