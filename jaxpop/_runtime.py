@@ -11,7 +11,8 @@ from jaxpop._errors import JaxpopWarning
 
 _EXTRA = "--xla_backend_extra_options="
 _LOOPS = "xla_cpu_small_while_loop_byte_threshold"
-_FAST_WITHOUT_FLAGS = (0, 11)
+_FAST_WITHOUT_FLAGS = (0, 12, 1)
+"""The first JAX on which a map takes as long without these options as with them."""
 
 command_cache: Path | None = None
 """Where the command keeps compiled programs. A library call keeps none."""

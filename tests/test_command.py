@@ -167,5 +167,5 @@ def test_importing_after_jax_has_started_is_told_once_where_it_costs_speed(start
     run = subprocess.run(
         [sys.executable, "-c", script], env=environment, capture_output=True, text=True, check=True
     )
-    slow = started and jax.__version_info__ < (0, 11)
+    slow = started and jax.__version_info__ < (0, 12, 1)
     assert run.stderr.count("<string>:1: JaxpopWarning: JAX started before jaxpop") == slow
