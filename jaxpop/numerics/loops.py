@@ -5,7 +5,6 @@ runs a few lanes at a time, few enough to stay in cache, and hands a lane the ne
 as its own has ended. Members that have nothing to do never take a lane.
 """
 
-import functools
 import math
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -23,7 +22,7 @@ from jaxpop.numerics.lanes import in_lockstep
 State = TypeVar("State")
 Flat = list[Array]
 
-_WORTH_UNROLLING = 128
+_LARGE_BATCH = 128
 
 
 def lanes_for(shape: tuple[int, ...], rare: bool = False) -> int:
@@ -35,43 +34,12 @@ def lanes_for(shape: tuple[int, ...], rare: bool = False) -> int:
         return max(1, 2**22 // math.prod(shape) // (16 if rare else 1))
     if len(shape) > 2:  # A rectangle's elimination is vectorised within the member.
         return 1
-    return 8 if rare or math.prod(shape) > 4096 else 32 if math.prod(shape) <= 256 else 16
+    return 8 if rare or math.prod(shape) > 4096 else 16
 
 
 def select(which: ArrayLike, chosen: State, otherwise: State) -> State:
     """`jnp.where` over pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(which, a, b), chosen, otherwise)
-
-
-def _refilling(
-    advance: Callable[[Flat, Flat, Array], Flat],
-    constants: Flat,
-    batched: list[bool],
-    states: Flat,
-    pending: Array,
-    lanes: int,
-) -> Flat:
-    members, total = len(pending), jnp.sum(pending)
-    if lanes == members:
-        return advance(constants, [*states, pending], jnp.zeros_like(total))[:-1]
-    queue = jnp.nonzero(pending, size=members + lanes, fill_value=members)[0]
-
-    def shift(carry: tuple[Flat, Array, Array, Array]) -> tuple[Flat, Array, Array, Array]:
-        states, member, busy, taken = carry
-        member = jnp.where(busy, member, queue[taken + jnp.cumsum(~busy) - 1])
-        taken = jnp.minimum(taken + jnp.sum(~busy), total)
-
-        def take(values: Array) -> Array:
-            return values.at[member].get(mode="clip")
-
-        own = [take(c) if b else c for c, b in zip(constants, batched, strict=True)]
-        enough = jnp.where(taken < total, lanes - max(1, lanes // 8), 0)
-        *moved, busy = advance(own, [*map(take, states), member < members], enough)
-        states = [s.at[member].set(m, mode="drop") for s, m in zip(states, moved, strict=True)]
-        return states, member, busy, taken
-
-    idle = (states, queue[:lanes], jnp.zeros(lanes, bool), jnp.zeros_like(total))
-    return jax.lax.while_loop(lambda c: c[2].any() | (c[3] < total), shift, idle)[0]
 
 
 def _opened(function: Callable[..., Any], *examples: Any) -> tuple[Callable[..., Flat], Flat]:
@@ -91,11 +59,13 @@ def while_loop(
     *,
     lanes: int,
     unroll: bool = False,
+    light: bool = False,
     differentiable_within: int | None = None,
 ) -> State:
     """`jax.lax.while_loop`, with at most `lanes` members of a batch in flight.
 
     With `unroll`, a large batch compiles twice as long and runs twice as fast; see `lanes`.
+    Work that is `light` takes lanes only in a large batch, where they repay their compilation.
     Its result counts as a constant, unless `differentiable_within` bounds the number of rounds;
     then it runs in lockstep, and both forward and reverse derivatives work.
     """
@@ -119,26 +89,34 @@ def while_loop(
             return jax.ShapeDtypeStruct(array.shape[is_batched:], array.dtype)
 
         program = jax.make_jaxpr(advance)(*jax.tree.map(one, [constants, carry], list(batched)))
-        *states, pending = (
+        carry = [
             array if is_batched else jnp.broadcast_to(array, (members, *array.shape))
             for array, is_batched in zip(carry, batched[1], strict=True)
-        )
-        how = {"unroll": unroll and members >= _WORTH_UNROLLING}
-        lockstep = functools.partial(in_lockstep, program, batched[0], **how)
+        ]
+        on_gpu = path.current() == "gpu"
         # A small batch soon has nothing to refill with, and on a CPU idle lanes cost in full.
-        most = members if path.current() == "gpu" else min(members, max(8, members // 64 * 8))
-        states = _refilling(lockstep, constants, batched[0], states, pending, min(lanes, most))
+        width = min(lanes, members, members if on_gpu else max(8, members // 64 * 8))
+        width = members if light and members < _LARGE_BATCH else width
+        *states, _ = in_lockstep(
+            program,
+            batched[0],
+            constants,
+            carry,
+            lanes=width,
+            swapped=max(1, width // 8) if on_gpu else 1,
+            unroll=unroll and members >= _LARGE_BATCH,
+        )
         return states, [True] * len(states)
 
     last = pooled(*jax.lax.stop_gradient((constants, [*flat, jnp.asarray(cond(state))])))
     return jax.tree.unflatten(structure, last)
 
 
-def when(needed: ArrayLike, work: Callable[[], State], otherwise: State, *, lanes: int) -> State:
-    """`work()` if it is `needed`. Under `vmap`, only the members that need it pay for it."""
+def when(needed: ArrayLike, work: Callable[[], State], otherwise: State, **how: Any) -> State:
+    """`work()` if it is `needed`. Under `vmap`, only the members that need it pay for it.
+
+    `how` is as for `while_loop`.
+    """
     return while_loop(
-        lambda carry: carry[0],
-        lambda _: (jnp.asarray(False), work()),
-        (needed, otherwise),
-        lanes=lanes,
+        lambda carry: carry[0], lambda _: (jnp.asarray(False), work()), (needed, otherwise), **how
     )[1]

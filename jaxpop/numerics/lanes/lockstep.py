@@ -1,8 +1,7 @@
-"""A few members advanced together."""
+"""A few members advanced together, in the layout that suits their program."""
 
 import functools
 import warnings
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -12,46 +11,46 @@ from jaxtyping import Array
 from jaxpop._errors import JaxpopWarning
 from jaxpop._jaxprs import Program, evaluate
 from jaxpop.numerics.lanes import interpreter
+from jaxpop.numerics.lanes.pool import Flat, Layout, in_turns
 from jaxpop.numerics.lanes.unrolled import Unrolled
-
-Flat = list[Array]
 
 _NEWEST_TESTED = (0, 12)
 
 
-def _repeated(step: Callable[[Flat], Flat], first: Flat, enough: Array | int) -> Flat:
-    return jax.lax.while_loop(lambda carry: jnp.sum(carry[-1]) > enough, step, first)
+def _merged(batched: list[bool], shared: list, own: list) -> list:
+    both = {False: iter(shared), True: iter(own)}
+    return [next(both[is_batched]) for is_batched in batched]
 
 
-def _vmapped(
-    advance: Program, batched: list[bool], constants: Flat, carry: Flat, enough: Array | int
-) -> Flat:
-    axes = [*(0 if b else None for b in batched), *[0] * len(carry)]
-    step = jax.vmap(functools.partial(evaluate, advance), (axes,))
-    return _repeated(lambda carry: step([*constants, *carry]), carry, enough)
+def _vmapped(advance: Program, batched: list[bool]) -> Layout:
+    def step(shared: Flat, own: Flat, carry: Flat) -> Flat:
+        def one(own: Flat, carry: Flat) -> Flat:
+            return evaluate(advance, [*_merged(batched, shared, own), *carry])
+
+        if len(carry[-1]) > 1:
+            return jax.vmap(one)(own, carry)
+        return [array[None] for array in one(*jax.tree.map(lambda a: a[0], (own, carry)))]
+
+    return Layout(0, list, list, step)
 
 
-def _unrolled(
-    advance: Program, batched: list[bool], constants: Flat, carry: Flat, enough: Array | int
-) -> Flat:
-    lanes = len(carry[-1])
+def _unrolled(advance: Program, batched: list[bool]) -> Layout:
+    own_variables = [v for v, b in zip(advance.invars, batched, strict=False) if b]
 
-    def split(array: Array, is_batched: bool = True) -> Unrolled:
-        return Unrolled.split(jnp.moveaxis(array, 0, -1) if is_batched else array[..., None])
+    def enter(arrays: Flat) -> Flat:
+        return [p for a in arrays for p in Unrolled.split(jnp.moveaxis(a, 0, -1)).flat(len(a))]
 
-    def flat(values: list[Unrolled]) -> Flat:
-        return [part for value in values for part in value.flat(lanes)]
+    def leave(parts: Flat) -> Flat:
+        values = interpreter.regrouped(parts, advance.outvars)
+        return [jnp.moveaxis(value.joined(len(parts[-1])), -1, 0) for value in values]
 
-    def regrouped(parts: Flat) -> list[Unrolled]:
-        return interpreter.regrouped(parts, advance.outvars)
+    def step(shared: Flat, own: Flat, carry: Flat) -> Flat:
+        fixed = [Unrolled.split(array[..., None]) for array in shared]
+        constants = _merged(batched, fixed, interpreter.regrouped(own, own_variables))
+        new = interpreter.run(advance, [*constants, *interpreter.regrouped(carry, advance.outvars)])
+        return [part for value in new for part in value.flat(len(carry[-1]))]
 
-    fixed = list(map(split, constants, batched))
-    last = _repeated(
-        lambda parts: flat(interpreter.run(advance, [*fixed, *regrouped(parts)])),
-        flat(list(map(split, carry))),
-        enough,
-    )
-    return [jnp.moveaxis(value.joined(lanes), -1, 0) for value in regrouped(last)]
+    return Layout(-1, enter, leave, step)
 
 
 @functools.cache
@@ -62,13 +61,13 @@ def _passes_trial() -> bool:
     def advance(field: Array, busy: Array) -> Flat:
         rows = jnp.pad(field, [(0, 0), (1, 0)])[:, :-1].T
         swept = jax.lax.scan(lambda a, row: (a / 2 + row, a), field[:, 0], rows, reverse=True)[1].T
-        return [jnp.stack([swept[1] - field[0], swept.sum(0) * field.max()]), ~busy]
+        return [jnp.stack([swept[1] - field[0], swept.sum(0) * field.max()]), busy & False]
 
     carry = [np.sin(np.arange(36.0)).reshape(3, 2, 6), np.ones(3, bool)]
     program = jax.make_jaxpr(advance)(*(array[0] for array in carry))
 
     def both(carry: Flat) -> Flat:
-        return [way(program, [], [], carry, 0)[0] for way in (_unrolled, _vmapped)]
+        return [in_turns(way(program, []), [], [], carry, 2, 1)[0] for way in (_unrolled, _vmapped)]
 
     # Compiled by hand, it runs now, although the caller is being traced.
     found, expected = jax.jit(both).lower(carry).compile()(carry)
@@ -80,25 +79,23 @@ def in_lockstep(
     batched: list[bool],
     constants: Flat,
     carry: Flat,
-    enough: Array,
     *,
+    lanes: int,
+    swapped: int,
     unroll: bool,
 ) -> Flat:
-    """Repeat `advance` until no more than `enough` members are busy.
+    """Repeat `advance` until no member is busy. `lanes` and `swapped` are as for `in_turns`.
 
     It maps `constants` and `carry` to a new carry, whose last entry says whether the member is
     busy. The carry, and the constants that are `batched`, have the members on their first axis.
     """
-    if len(carry[-1]) == 1:
-        own = [c[0] if b else c for c, b in zip(constants, batched, strict=True)]
-        first = [array[0] for array in carry]
-        last = _repeated(lambda carry: evaluate(advance, [*own, *carry]), first, enough)
-        return [array[None] for array in last]
+    shared, own = ([c for c, b in zip(constants, batched, strict=True) if b == k] for k in (0, 1))
+    unroll &= lanes > 1
     try:
         if unroll and jax.__version_info__[:2] > _NEWEST_TESTED and not _passes_trial():
             raise NotImplementedError("a trial sweep came out wrong")
         if unroll and interpreter.sweeps_small_blocks(advance):
-            return _unrolled(advance, batched, constants, carry, enough)
+            return in_turns(_unrolled(advance, batched), shared, own, carry, lanes, swapped)
     except Exception as error:  # The body is already traced, so the fault is not the user's.
         warnings.warn(
             f"jaxpop cannot rearrange the programs of JAX {jax.__version__} "
@@ -108,4 +105,4 @@ def in_lockstep(
             JaxpopWarning,
             stacklevel=1,
         )
-    return _vmapped(advance, batched, constants, carry, enough)
+    return in_turns(_vmapped(advance, batched), shared, own, carry, lanes, swapped)

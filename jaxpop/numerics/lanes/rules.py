@@ -21,6 +21,7 @@ from jaxpop.numerics.lanes.unrolled import (
 
 Rule = Callable[[JaxprEqn, Sequence[Unrolled]], Sequence[Unrolled] | None]
 
+_FOLDS = 4  # Rows that are combined as they are computed, before a reduction stores any.
 _POINTWISE = """add add_any sub mul div rem pow integer_pow neg abs sign min max clamp square sqrt
     rsqrt exp expm1 log log1p sin cos tan tanh logistic floor ceil is_finite and or xor not
     eq ne lt le gt ge select_n convert_element_type stop_gradient copy"""
@@ -30,7 +31,11 @@ _ON_KNOWN = {
     "sub": np.subtract,
     "mul": np.multiply,
     "neg": np.negative,
+    "abs": np.abs,
     "eq": np.equal,
+    "lt": np.less,
+    "gt": np.greater,
+    "not": np.invert,
     "convert_element_type": lambda value: value,
     "stop_gradient": lambda value: value,
 }
@@ -59,11 +64,12 @@ def _simplified(name: str, parts: Sequence[Part], dtype: np.dtype) -> Part | Non
             return np.asarray(_ON_KNOWN[name](*parts)).astype(dtype)[()]
     if name == "select_n" and is_known(parts[0]):
         return parts[1 + int(parts[0])]
-    if name in ("add", "add_any", "mul"):
+    product = name == "mul" or (name == "and" and dtype.kind == "b")
+    if product or name in ("add", "add_any", "or"):
         for one, other in (parts, parts[::-1]):
-            if _is(one, name == "mul"):
+            if _is(one, product):
                 return other
-            if name == "mul" and _is(one, 0):
+            if product and _is(one, 0):
                 return one
     return parts[0] if name == "sub" and _is(parts[1], 0) else None
 
@@ -85,6 +91,15 @@ def _pointwise(equation: JaxprEqn, inputs: Sequence[Unrolled]) -> list[Unrolled]
     return [Unrolled.of(shape, dtype, map(apply, *(value.parts.flat for value in widened)))]
 
 
+def _held(part: Part) -> Part:
+    """XLA would redo all the work behind a member's number at every node, but never a division."""
+    if part.dtype.kind == "b":
+        return _held(part.astype(float)) > 0
+    if part.dtype.kind != "f":
+        return part
+    return part / jax.lax.optimization_barrier(jnp.ones_like(part))
+
+
 def _broadcast(value: Unrolled, shape: tuple[int, ...], axes: Sequence[int]) -> Unrolled:
     if value.shape == shape:
         return value
@@ -96,10 +111,7 @@ def _broadcast(value: Unrolled, shape: tuple[int, ...], axes: Sequence[int]) -> 
     def lift(part: Part) -> Part:
         if is_known(part) or not new:
             return part
-        if part.dtype == bool and part.shape[-1] > 1:
-            # XLA would redo the logic behind a member's flag at every node, but never a root.
-            part = jnp.sqrt(part.astype(float)) > 0
-        return jax.lax.expand_dims(part, new)
+        return jax.lax.expand_dims(_held(part) if part.shape[-1] > 1 else part, new)
 
     lifted = value.map(lift, value.shape)
     parts = np.broadcast_to(lifted.parts.reshape(lengths), short_shape(shape))
@@ -191,15 +203,12 @@ def _reduce(equation: JaxprEqn, inputs: Sequence[Unrolled]) -> list[Unrolled] | 
         return None
 
     def reduce(group: np.ndarray) -> Part:
-        if len(group) == 1 and not along:
+        if all(_is(part, 0) for part in group) or (len(group) == 1 and not along):
             return group[0]
         part = value.spread(functools.reduce(combine, group))
         if not along:
             return part
-        # XLA's own reduction over a leading axis is ten times slower than this loop.
-        return jax.lax.scan(
-            lambda total, row: (combine(total, row), None), _identity(combine, part), part
-        )[0]
+        return _down_the_rows(combine, part)
 
     grouped = np.moveaxis(value.parts, axes, range(-len(axes), 0))
     return [
@@ -209,8 +218,12 @@ def _reduce(equation: JaxprEqn, inputs: Sequence[Unrolled]) -> list[Unrolled] | 
     ]
 
 
-def _identity(combine: Any, rows: Any) -> Any:
-    return jnp.zeros_like(rows[0]) if combine is jnp.add else rows[0]
+def _down_the_rows(combine: Any, rows: Any) -> Any:
+    """XLA's own reduction over a leading axis is ten times slower than this loop."""
+    each, nothing = len(rows) // _FOLDS, jnp.zeros_like(rows[0]) if combine is jnp.add else rows[0]
+    first = functools.reduce(combine, (rows[k] for k in range(each * _FOLDS, len(rows))), nothing)
+    folded = functools.reduce(combine, (rows[k * each : (k + 1) * each] for k in range(_FOLDS)))
+    return jax.lax.scan(lambda total, row: (combine(total, row), None), first, folded)[0]
 
 
 def _iota(equation: JaxprEqn, inputs: Sequence[Unrolled]) -> list[Unrolled] | None:
