@@ -20,7 +20,7 @@ from jaxpop.model.model import Model
 from jaxpop.model.stencil import Field
 from jaxpop.numerics.bordered import Bordered, flattened
 from jaxpop.numerics.events import Point, Vector
-from jaxpop.numerics.stepping import Scalar
+from jaxpop.numerics.tolerance import Scalar
 
 _ITERATIONS = 12
 _LEAVING = 1e-5

@@ -16,7 +16,7 @@ from jaxpop.model.base import AbstractModel
 from jaxpop.model.stencil import Field
 from jaxpop.numerics.curve import Curve, Tracer
 from jaxpop.numerics.loops import select
-from jaxpop.numerics.stepping import Scalar, relative
+from jaxpop.numerics.tolerance import Scalar, relative
 
 EVENTS = 32
 _FOOTHOLD = 1e-3

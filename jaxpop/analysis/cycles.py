@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxpop.analysis.march import March, Stop, begin, follow, without
+from jaxpop.analysis.march import March, Stop, begin, follow
 from jaxpop.analysis.status import Status
 from jaxpop.model.base import AbstractModel
 from jaxpop.model.stencil import Field
@@ -13,6 +13,7 @@ from jaxpop.numerics import loops
 from jaxpop.numerics.recurrence import FRACTIONS, Recurrence
 from jaxpop.numerics.solvers import solver_named
 from jaxpop.numerics.stepping import Stepper
+from jaxpop.numerics.tolerance import Tolerance
 
 _RTOL = 1e-6
 
@@ -44,12 +45,12 @@ def watch(
     model: AbstractModel, start: Field, ceiling: ArrayLike, budget: int, needed: ArrayLike
 ) -> Watch:
     """Follow `start` until it repeats itself, dies down or fails."""
-    stepper = Stepper(model, solver_named("rodas4"), _RTOL)
+    stepper = Stepper(model, solver_named("rodas4"), Tolerance.of(model, start, _RTOL))
 
     def advance(old: Watch) -> Watch:
         step = stepper.step(old.march.at)
-        new = follow(model, old.march, step, 0.0, ceiling, budget)
-        samples = jax.vmap(lambda s: _observed(model, stepper.within(step.h, step.dense, s)))
+        new, dense = follow(stepper, old.march, step, ceiling, budget), step.attempt.dense
+        samples = jax.vmap(lambda s: _observed(model, stepper.within(step.h, dense, s)))
         record = old.record.after(old.march.at.t, step.h, samples(FRACTIONS))
         record = loops.select(step.accepted, record, old.record)
         # Without a fixed equation there is no long step that could finish a dying swing.
@@ -60,12 +61,13 @@ def watch(
             Stop.not_yet,
         )
         fading = record.fading()[: len(start)].reshape(-1, *[1] * (start.ndim - 1))
-        new = eqx.tree_at(lambda m: (m.stop, m.at), new, (stop, without(new.at, fading)))
+        kept = (stop, new.at.without(fading), jnp.zeros_like(new.decline))
+        new = eqx.tree_at(lambda m: (m.stop, m.at, m.decline), new, kept)
         return Watch(new, record)
 
     return loops.while_loop(
         lambda state: state.march.stop == Stop.not_yet,
         advance,
-        Watch(begin(model, stepper, start, needed), Recurrence.start(_observed(model, start))),
+        Watch(begin(stepper, start, needed), Recurrence.start(_observed(model, start))),
         lanes=loops.lanes_for(start.shape, rare=True),
     )

@@ -15,7 +15,7 @@ from jaxpop.analysis.gauge import Gauges, Reading
 from jaxpop.numerics.events import Point
 from jaxpop.numerics.loops import select
 from jaxpop.numerics.polyline import Place
-from jaxpop.numerics.stepping import Scalar
+from jaxpop.numerics.tolerance import Scalar
 
 _ITERATIONS = 12
 _SPACING = 1e-4

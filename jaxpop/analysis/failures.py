@@ -1,7 +1,7 @@
 """The ways in which a march through time can end early."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Int
+from jaxtyping import Array, ArrayLike, Bool, Int
 
 from jaxpop.analysis.status import Status
 from jaxpop.model.base import AbstractModel
@@ -17,6 +17,11 @@ def failure_at_start(model: AbstractModel, start: Field, ceiling: ArrayLike) -> 
     )
 
 
+def overdrawn(model: AbstractModel, density: Field, t: ArrayLike) -> Bool[Array, "m *grid"]:
+    """Where the reaction, and not the grid or a step's error, has taken a density below zero."""
+    return (density < 0) & model.unsigned(density) & (model.supply(density, t) < 0)
+
+
 def failure(
     model: AbstractModel, at: Point, ceiling: ArrayLike, budget: int, slack: ArrayLike = 0.0
 ) -> Int[Array, ""]:
@@ -24,12 +29,13 @@ def failure(
     limits = jnp.finfo(at.y.dtype)
     return jnp.select(
         [
+            overdrawn(model, at.y, at.t).any(),
             ~model.is_parabolic(at.y * (1 + slack)),
             jnp.max(at.size) > jnp.minimum(ceiling, limits.max**0.25),
             is_stuck(at),
             at.steps >= budget,
         ],
-        [Status.ill_posed, Status.blow_up, Status.step_failed, Status.unsettled],
+        [Status.negative, Status.ill_posed, Status.blow_up, Status.step_failed, Status.unsettled],
         Status.ok,
     )
 

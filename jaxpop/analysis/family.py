@@ -20,7 +20,7 @@ from jaxpop.model.stencil import Field
 from jaxpop.numerics.bordered import Border, Tail, combined, flattened
 from jaxpop.numerics.dense import one_by_one
 from jaxpop.numerics.kernel import kernel
-from jaxpop.numerics.stepping import Scalar
+from jaxpop.numerics.tolerance import Scalar
 
 Ends = Float[Array, "2 species"]
 """The shares of a family's species at theta = 0 and at theta = 1."""

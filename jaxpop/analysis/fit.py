@@ -11,7 +11,7 @@ from jaxpop.analysis.optimum import Box, Evaluation, Optimum
 from jaxpop.analysis.status import Status
 from jaxpop.numerics.dense import one_by_one
 from jaxpop.numerics.descent import Vector
-from jaxpop.numerics.stepping import Scalar
+from jaxpop.numerics.tolerance import Scalar
 
 Rows = Float[Array, " observation"]
 Matrix = Float[Array, "n n"]

@@ -19,7 +19,7 @@ from jaxpop.model.stencil import Field, Stencil
 from jaxpop.numerics.bordered import nearly
 from jaxpop.numerics.perron import leading_mode
 from jaxpop.numerics.polyline import Place
-from jaxpop.numerics.stepping import Scalar, relative
+from jaxpop.numerics.tolerance import Scalar, relative
 
 Build = Callable[[Place], tuple[AbstractModel, Field]]
 """The model and its start, for two parameters that each run from 0 to 1."""

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 from jaxpop.analysis.status import Status
 from jaxpop.analysis.steady import SteadyState, unless_stable
 from jaxpop.numerics.descent import End, Trial, Vector, descend
-from jaxpop.numerics.stepping import Scalar
+from jaxpop.numerics.tolerance import Scalar
 
 STEADY_ACCURACY = 1e-10
 """A bound on the relative error of a steady state."""

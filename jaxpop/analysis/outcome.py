@@ -9,10 +9,11 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxpop._errors import InputError
 from jaxpop.analysis import stability
+from jaxpop.analysis.bottleneck import bottleneck
 from jaxpop.analysis.cycles import Watch, watch
 from jaxpop.analysis.failures import diagnosed, failure_at_start
 from jaxpop.analysis.implicit import as_steady
-from jaxpop.analysis.march import LOOSEST, TIGHTEST, Care, March, Stop, march
+from jaxpop.analysis.march import CAREFUL, LOOSEST, TIGHTEST, March, Stop, march
 from jaxpop.analysis.status import Status
 from jaxpop.model.base import AbstractModel, Initial
 from jaxpop.model.stencil import Field
@@ -21,7 +22,7 @@ from jaxpop.numerics.solvers import AbstractSolver, Solver, is_adaptive, is_impl
 
 MAX_STEPS = 100_000
 _QUICK_STEPS = 5_000
-_CAREFUL = 1e-5
+_ON_A_FAMILY = 1e-6
 _ATTEMPTS = 12
 
 
@@ -37,6 +38,8 @@ class Outcome(eqx.Module):
         period: of the cycle; NaN if there is none, or it never repeats exactly.
         end_time: roughly when the last change of 1% ended, when a cycle was confirmed, or when
             the member failed.
+        bottleneck: NaN, unless a survivor came through a trough or a barrier at under 1e-9 of its
+            peak, where a real population would have ended. Then it is that share.
     """
 
     status: Int[Array, ""]
@@ -47,29 +50,38 @@ class Outcome(eqx.Module):
     max_density: Float[Array, " m"]
     period: Float[Array, ""]
     end_time: Float[Array, ""]
+    bottleneck: Float[Array, ""] = eqx.field(default=jnp.nan, kw_only=True)
 
 
 class _End(eqx.Module):
     status: Int[Array, ""]
     density: Field
     time: Float[Array, ""]
+    bottleneck: Float[Array, ""]
     period: Float[Array, ""]
     cycle_means: Float[Array, "3 m"]
 
     @staticmethod
-    def at(status: ArrayLike, density: Field, time: ArrayLike) -> "_End":
+    def at(
+        status: ArrayLike, density: Field, time: ArrayLike, thinnest: ArrayLike = jnp.nan
+    ) -> "_End":
         none = jnp.full((3, len(density)), jnp.nan)
-        return _End(jnp.asarray(status, int), density, jnp.asarray(time, float), none[0, 0], none)
+        time, thinnest = jnp.asarray(time, float), jnp.asarray(thinnest, float)
+        return _End(jnp.asarray(status, int), density, time, thinnest, none[0, 0], none)
 
     @staticmethod
-    def of(run: March, start: Field, at_rest_status: Array) -> "_End":
+    def of(model: AbstractModel, run: March, start: Field, at_rest_status: Array) -> "_End":
         rests = run.stop == Stop.at_rest
         stopped = jnp.where(run.stop < 0, Status.unsettled, diagnosed(run.stop, run.at, start))
         time = jnp.where(rests, run.last_move, run.at.t)
-        return _End.at(jnp.where(rests, at_rest_status, stopped), run.at.y, time)
+        # A cycle may end in its trough.
+        living = jnp.where(rests, run.at.y, run.record.highest * (run.at.size > 0))
+        thinnest = bottleneck(model, start, run.record, living, run.stop != Status.unsettled)
+        return _End.at(jnp.where(rests, at_rest_status, stopped), run.at.y, time, thinnest)
 
-    def with_cycle(self, watched: Watch) -> "_End":
-        return _End(self.status, self.density, self.time, *watched.cycle())
+    def with_cycle(self, watched: Watch, cycles: ArrayLike = True) -> "_End":
+        cycle = loops.select(cycles, watched.cycle(), (self.period, self.cycle_means))
+        return _End(self.status, self.density, self.time, self.bottleneck, *cycle)
 
 
 def is_steady(status: Array) -> Bool[Array, ""]:
@@ -89,21 +101,19 @@ def _reported(model: AbstractModel, end: _End) -> Outcome:
         max_density=means[2],
         period=jnp.where(cycles, end.period, jnp.nan),
         end_time=end.time,
+        bottleneck=jnp.where(steady | cycles, end.bottleneck, jnp.nan),
     )
-
-
-def _first_care(model: AbstractModel, rtol: ArrayLike = LOOSEST) -> Care:
-    # Among three or more, a species in decline may come back before the others have settled.
-    floor = rtol / 10 if len(model.names) <= 2 else rtol**3
-    return Care(jnp.asarray(rtol, float), jnp.asarray(floor, float), jnp.asarray(False))
 
 
 class _Search(eqx.Module):
     """What the next attempt starts from, and the last one's result."""
 
     start: Field
-    care: Care
+    rtol: Float[Array, ""]
+    calm: Bool[Array, ""]
     elapsed: Float[Array, ""]
+    bottleneck: Float[Array, ""]
+    """On the way to this start."""
     present: stability.Groups
     watched: Bool[Array, ""]
     attempts_left: Int[Array, ""]
@@ -118,19 +128,19 @@ def _attempt(
     s: _Search,
 ) -> _Search:
     """March and judge. An end that is not plainly stable is tried again with more care."""
-    going, care = s.attempts_left > 0, s.care
-    run = march(model, s.start, solver, care, ceiling, budget, going)
-    rests, present = run.stop == Stop.at_rest, s.present | (run.greatest > 0)
+    going = s.attempts_left > 0
+    run = march(model, s.start, solver, s.rtol, ceiling, budget, going, calm=s.calm)
+    rests, present = run.stop == Stop.at_rest, s.present | (run.record.greatest > 0)
     verdict = stability.verdict(model, run.at.y, present, rests)
     unstable = rests & (verdict.status == Status.unstable)
     neutral = rests & (verdict.status == Status.neutral)
 
-    # A mode that grows on empty ground is an invasion by a remnant too small to have been kept.
+    # A mode that grows on empty ground is an invasion by a remnant too small for a float.
     units = stability.own_units(model, run.at.y)
     empty = jnp.abs(run.at.y) < 1e-6 * units
     invaded = unstable & (empty & (verdict.mode > 0.5)).any()
     seeded = run.at.y + jnp.where(empty, 0.01 * units * verdict.mode.clip(0), 0)
-    reseed = invaded & (run.rtol <= _CAREFUL)
+    reseed = invaded & run.is_tightest
 
     swings = (run.stop == Stop.swinging) | (unstable & verdict.spirals & ~invaded)
     swings &= going & ~s.watched
@@ -138,30 +148,28 @@ def _attempt(
     calmed = swings & (watched.march.stop < 0)
 
     # Where on a family a member lands depends on the whole path.
-    tighten = (neutral & (run.rtol > 1e-6)) | (unstable & (run.rtol > TIGHTEST))
-    tighter = jnp.where(neutral, 1e-6, jnp.where(run.rtol > _CAREFUL, _CAREFUL, TIGHTEST))
+    tighten = (neutral & (run.rtol > _ON_A_FAMILY)) | (unstable & ~run.is_tightest)
+    tighter = jnp.where(neutral, _ON_A_FAMILY, jnp.where(run.rtol > CAREFUL, CAREFUL, TIGHTEST))
     # A swing that died down cannot have been around an unstable focus, unless it never left it.
-    tighten &= ~(care.calm & unstable & ~invaded)
+    tighten &= ~(s.calm & unstable & ~invaded)
     again = jnp.where(swings, calmed, tighten | reseed)
 
-    end = loops.select(
-        swings,
-        _End.of(watched.march, s.start, jnp.asarray(Status.unsettled)).with_cycle(watched),
-        _End.of(run, s.start, jnp.where(again, Status.unsettled, verdict.status)),
-    )
-    end = eqx.tree_at(lambda end: end.time, end, end.time + s.elapsed)
+    # Only the solvers' own memory differs in form between the two, and it has served.
+    last = loops.select(swings, *(m.at_end() for m in (watched.march, run)))
+    at_rest_status = jnp.where(again | swings, Status.unsettled, verdict.status)
+    end = _End.of(model, last, s.start, at_rest_status).with_cycle(watched, swings)
+    so_far = (end.time + s.elapsed, jnp.where(reseed, 0, jnp.fmin(end.bottleneck, s.bottleneck)))
+    elapsed, thinnest = loops.select(calmed | reseed, so_far, (s.elapsed, s.bottleneck))
     return _Search(
         start=jnp.where(calmed, watched.march.at.y, jnp.where(reseed, seeded, s.start)),
-        care=Care(
-            rtol=jnp.where(calmed, LOOSEST, jnp.where(reseed, _CAREFUL, tighter)),
-            floor=jnp.where(unstable, 1e-30, jnp.minimum(care.floor, tighter)),
-            calm=calmed | (care.calm & ~reseed),
-        ),
-        elapsed=jnp.where(calmed | reseed, end.time, s.elapsed),
+        rtol=jnp.where(calmed, LOOSEST, jnp.where(reseed, CAREFUL, tighter)),
+        calm=calmed | (s.calm & ~reseed),
+        elapsed=elapsed,
+        bottleneck=thinnest,
         present=present,
         watched=(s.watched | swings) & ~reseed,
         attempts_left=jnp.where(again, s.attempts_left - 1, 0),
-        end=end,
+        end=eqx.tree_at(lambda end: (end.time, end.bottleneck), end, so_far),
     )
 
 
@@ -174,7 +182,7 @@ def _forced_end(
     rests = watched.march.stop == Stop.at_rest
     verdict = stability.verdict(model, at.y, at.size > 0, rests & (at.size > 0).any(), t=at.t)
     status = jnp.where((at.size > 0).any(), verdict.status, Status.settled)
-    return _End.of(watched.march, start, status).with_cycle(watched)
+    return _End.of(model, watched.march, start, status).with_cycle(watched)
 
 
 @eqx.filter_jit
@@ -189,20 +197,30 @@ def _outcome(
 ) -> Outcome:
     fixed, start, rtol, ceiling = jax.lax.stop_gradient((model, start, rtol, ceiling))
     failed = failure_at_start(fixed, start, ceiling)
-    ok, care, refused = failed == Status.ok, _first_care(model, rtol), _End.at(failed, start, 0)
+    ok, refused = failed == Status.ok, _End.at(failed, start, 0)
     if not model.autonomous:
         end = _forced_end(fixed, start, ceiling, budget, ok)
     elif quick:
-        run = march(fixed, start, solver, care, ceiling, min(budget, _QUICK_STEPS), ok)
+        run = march(fixed, start, solver, rtol, ceiling, min(budget, _QUICK_STEPS), ok)
         rests = run.stop == Stop.at_rest
-        verdict = stability.verdict(fixed, run.at.y, run.greatest > 0, rests, quick=True)
-        end = _End.of(run, start, verdict.status)
+        verdict = stability.verdict(fixed, run.at.y, run.record.greatest > 0, rests, quick=True)
+        end = _End.of(fixed, run, start, verdict.status)
     else:
         nobody, no = jnp.zeros_like(fixed.peak(start), bool), jnp.asarray(False)
         end = jax.lax.while_loop(
             lambda search: search.attempts_left > 0,
             lambda search: _attempt(fixed, solver, ceiling, budget, search),
-            _Search(start, care, jnp.zeros(()), nobody, no, ok * _ATTEMPTS, refused),
+            _Search(
+                start,
+                rtol,
+                no,
+                refused.time,
+                refused.bottleneck,
+                nobody,
+                no,
+                ok * _ATTEMPTS,
+                refused,
+            ),
         ).end
     return _reported(model, loops.select(ok, end, refused))
 
@@ -246,7 +264,7 @@ def outcome(
 def _alone(single: AbstractModel, start: Field) -> Float[Array, "*grid"]:
     fixed, start = jax.lax.stop_gradient((single, start))
     ok = fixed.can_start(start)
-    run = march(fixed, start, solver_named("rodas3"), _first_care(fixed), jnp.inf, MAX_STEPS, ok)
+    run = march(fixed, start, solver_named("rodas3"), LOOSEST, jnp.inf, MAX_STEPS, ok)
     rests = run.stop == Stop.at_rest
     # An ill-posed state is handed on as it is, for the analysis that starts from it to say so.
     usable = rests | (run.stop == Status.ill_posed)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxpop.analysis.march import LOOSEST, Care, Stop, march
+from jaxpop.analysis.march import LOOSEST, Stop, march
 from jaxpop.analysis.stability import rounding_rate
 from jaxpop.analysis.status import Status
 from jaxpop.analysis.steady import nearest_root
@@ -15,7 +15,7 @@ from jaxpop.model.base import AbstractModel
 from jaxpop.model.model import Model
 from jaxpop.model.stencil import Field, Stencil
 from jaxpop.numerics.solvers import solver_named
-from jaxpop.numerics.stepping import Scalar
+from jaxpop.numerics.tolerance import Scalar
 
 Start = Literal["dynamics", "initial"]
 
@@ -39,8 +39,7 @@ def rest_state(model: AbstractModel, guess: Field, start: Start, marches: ArrayL
     """
     valid, attracts = model.can_start(guess), jnp.asarray(False)
     if start == "dynamics":
-        care = Care(jnp.asarray(LOOSEST), jnp.asarray(LOOSEST**3), jnp.asarray(False))
-        run = march(model, guess, solver_named("rodas3"), care, jnp.inf, _STEPS, valid & marches)
+        run = march(model, guess, solver_named("rodas3"), LOOSEST, jnp.inf, _STEPS, valid & marches)
         attracts = run.stop == Stop.at_rest
         guess = jnp.where(attracts | (run.stop == Stop.swinging), run.at.y, guess)
     density, found = nearest_root(model, guess, valid)

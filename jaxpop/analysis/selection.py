@@ -11,7 +11,7 @@ from jaxpop.analysis.status import Status
 from jaxpop.model.base import AbstractModel
 from jaxpop.model.stencil import Field
 from jaxpop.numerics.bordered import Tail
-from jaxpop.numerics.stepping import Scalar, relative
+from jaxpop.numerics.tolerance import Scalar, relative
 
 ROOTS = 8
 _NODES = 6

@@ -11,7 +11,7 @@ from jaxpop.analysis.stability import Groups, own_units
 from jaxpop.model.base import AbstractModel
 from jaxpop.model.stencil import Field, Stencil
 from jaxpop.numerics.bordered import Border, Bordered, Tail, flattened
-from jaxpop.numerics.stepping import Scalar, relative
+from jaxpop.numerics.tolerance import Scalar, relative
 
 _ITERATIONS = 30
 _LONGEST_STEP = 0.3

@@ -19,7 +19,7 @@ Groups = Bool[Array, "m *#grid"]
 
 def rounding_rate(jacobian: Stencil) -> Float[Array, ""]:
     """The size below which an eigenvalue cannot be told from zero."""
-    return 64 * jnp.finfo(jacobian.centre.dtype).eps * jacobian.stiffness()
+    return 64 * jnp.finfo(jacobian.centre.dtype).eps * jacobian.bulk_stiffness()
 
 
 def own_units(
@@ -49,7 +49,9 @@ def _proof(
         signs = jnp.where(living & (jnp.cumsum(living, 0) % 2 == 0), -1.0, 1.0)
         return is_proved_stable(matrix, rounding_rate(matrix), signs * jnp.ones_like(density))
 
-    return loops.when(needed, attempt, jnp.asarray(False), lanes=loops.lanes_for(density.shape))
+    return loops.when(
+        needed, attempt, jnp.asarray(False), lanes=loops.lanes_for(density.shape), unroll=True
+    )
 
 
 class Verdict(eqx.Module):

@@ -22,6 +22,7 @@ class Status(enum.IntEnum):
     no_derivative = 13
     no_family = 14
     unidentifiable = 15
+    negative = 16
 
 
 REMEDIES = {
@@ -35,7 +36,10 @@ REMEDIES = {
         "lost parabolicity: taxis outweighs diffusion, which then runs backwards. "
         "Weaken the taxis between species, or raise their diffusion."
     ),
-    Status.unsettled: "ran out of steps, so nothing is claimed. Raise `max_steps`.",
+    Status.unsettled: (
+        "ran out of steps, or started too near a separatrix to tell, so nothing is claimed. "
+        "Raise `max_steps`, or change the start slightly."
+    ),
     Status.step_failed: (
         "could not be stepped further. Keep each formula inside its domain; "
         "with a fixed step, lower `step`."
@@ -53,6 +57,10 @@ REMEDIES = {
     Status.no_family: "had no continuous family. Meet the cosymmetry conditions.",
     Status.unidentifiable: (
         "had data that cannot tell the parameters apart. Fix one of them, or add other data."
+    ),
+    Status.negative: (
+        "were driven below zero by their reaction, which takes individuals that are not there. "
+        "Let each loss vanish with the density, as in q*u/(u + small), or set signed = true."
     ),
 }
 """For each status that is a failure, the end of a sentence that starts with a count of members."""

@@ -21,7 +21,7 @@ from jaxpop.model.stencil import Field
 from jaxpop.numerics.crossing import Crossing, Sample, find_crossing
 from jaxpop.numerics.loops import select
 from jaxpop.numerics.newton import find_root
-from jaxpop.numerics.stepping import Scalar, relative
+from jaxpop.numerics.tolerance import Scalar, relative
 
 Build = Callable[[Scalar], tuple[AbstractModel, Field]]
 """The model and its start at a value of the parameter."""

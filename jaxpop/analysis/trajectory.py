@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from jaxpop._errors import InputError
-from jaxpop.analysis.failures import diagnosed, failure, failure_at_start
+from jaxpop.analysis.bottleneck import Record, bottleneck
+from jaxpop.analysis.failures import diagnosed, failure, failure_at_start, overdrawn
 from jaxpop.analysis.implicit import shielded
-from jaxpop.analysis.march import underflows, without
 from jaxpop.analysis.status import Status
 from jaxpop.model.base import AbstractModel, Initial
 from jaxpop.model.ranges import NONNEGATIVE, POSITIVE, as_numbers, is_traced
@@ -27,6 +27,7 @@ from jaxpop.numerics.solvers import (
     with_both_derivatives,
 )
 from jaxpop.numerics.stepping import Point, Stepper
+from jaxpop.numerics.tolerance import Tolerance
 
 RTOL = 1e-6
 
@@ -39,12 +40,14 @@ class Trajectory(eqx.Module):
         density: by time, species and place.
         mean_density: by time and species.
         end_time: the last time asked for, or when the member ended.
+        bottleneck: as for an `Outcome`.
     """
 
     status: Int[Array, ""]
     density: Float[Array, "time m *grid"]
     mean_density: Float[Array, "time m"]
     end_time: Float[Array, ""]
+    bottleneck: Float[Array, ""] = eqx.field(default=np.nan, kw_only=True)
 
 
 class _Problem(eqx.Module):
@@ -63,19 +66,21 @@ class _Run(eqx.Module):
     status: Int[Array, ""]
     h: Float[Array, ""]
     dense: PyTree
+    record: Record
 
 
 def _end_time(problem: _Problem, stepper: Stepper, run: _Run) -> Float[Array, ""]:
-    """When, within the last step, the member passed the ceiling or lost parabolicity."""
+    """When, within the last step, the member passed zero or the ceiling, or lost parabolicity."""
 
     def halve(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bracket
         middle = (low + high) / 2
         density = stepper.within(run.h, run.dense, middle)
         sound = problem.model.is_parabolic(density) & (jnp.max(abs(density)) <= problem.ceiling)
+        sound &= ~overdrawn(problem.model, density, run.at.t - (1 - middle) * run.h).any()
         return jnp.where(sound, middle, low), jnp.where(sound, high, middle)
 
-    crossed = (run.status == Status.ill_posed) | (run.status == Status.blow_up)
+    crossed = jnp.isin(run.status, np.array([Status.negative, Status.ill_posed, Status.blow_up]))
     _, fraction = loops.while_loop(
         lambda bracket: crossed & (bracket[1] - bracket[0] > 1e-6),
         halve,
@@ -89,7 +94,8 @@ def _integrate(
     solver: AbstractSolver, budget: int, problem: _Problem, differentiable: bool
 ) -> Trajectory:
     model, start, last = problem.model, problem.start, problem.times[-1]
-    stepper = Stepper(model, solver, problem.rtol, None if is_adaptive(solver) else problem.step)
+    tolerance = Tolerance.of(*jax.lax.stop_gradient((model, start, problem.rtol)))
+    stepper = Stepper(model, solver, tolerance, None if is_adaptive(solver) else problem.step)
     longest = jnp.inf if problem.step is None else problem.step
 
     def short_of(time: Array, at: Point) -> Array:
@@ -102,11 +108,12 @@ def _integrate(
         status = jnp.where(cannot_go_on & ~short_of(last, step.end), Status.ok, status)
         if not is_adaptive(solver):  # An unstable fixed step shows as a growing zigzag.
             zigzag = jnp.min(
-                step.end.y + 0.5 * step.end.size, where=_unsigned(model, start), initial=0
+                step.end.y + 0.5 * step.end.size, where=model.unsigned(start), initial=0
             )
             status = jnp.where(zigzag < 0, Status.step_failed, status)
-        h, dense = loops.select(step.accepted, (step.h, step.dense), (run.h, run.dense))
-        return _Run(without(step.end, underflows(run.at, step.end)), status.astype(int), h, dense)
+        h, dense = loops.select(step.accepted, (step.h, step.attempt.dense), (run.h, run.dense))
+        record = run.record.after(jax.lax.stop_gradient(step.end))
+        return _Run(step.end, status.astype(int), h, dense, record)
 
     def reach(run: _Run, time: Array) -> tuple[_Run, Field]:
         run = loops.while_loop(
@@ -122,23 +129,22 @@ def _integrate(
         return run, jnp.where(run.h > 0, inside, start)
 
     at = stepper.start(start)
-    dense = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: stepper.step(at).dense))
+    dense = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: stepper.step(at).attempt.dense))
     refused = failure_at_start(model, start, problem.ceiling).astype(int)
-    run, density = jax.lax.scan(reach, _Run(at, refused, jnp.zeros(()), dense), problem.times)
+    first = _Run(at, refused, jnp.zeros(()), dense, Record.start(jax.lax.stop_gradient(at)))
+    run, density = jax.lax.scan(reach, first, problem.times)
 
     end_time = jnp.where(run.status == Status.ok, last, _end_time(problem, stepper, run))
     # Dips below zero that are within the tolerance are the method's, not the model's.
     allowance = -10 * problem.rtol * jax.vmap(model.peak)(density)
-    dips = _unsigned(model, start) & (density < 0) & (density > allowance)
+    dips = model.unsigned(start) & (density < 0) & (density > allowance)
     density -= jax.lax.stop_gradient(jnp.where(dips, density, 0))
     reached = (problem.times <= end_time) & (run.status != Status.invalid)
     density = jnp.where(reached.reshape(-1, *[1] * start.ndim), density, jnp.nan)
     status = diagnosed(run.status, run.at, start)
-    return Trajectory(status, model.shown(density), model.mean(density), end_time)
-
-
-def _unsigned(model: AbstractModel, density: Field) -> np.ndarray:
-    return ~np.reshape(model.signed, (-1, *[1] * (density.ndim - 1)))
+    thinnest = bottleneck(*jax.lax.stop_gradient((model, start, run.record, run.at.y)))
+    shown, means = model.shown(density), model.mean(density)
+    return Trajectory(status, shown, means, end_time, bottleneck=thinnest)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
@@ -189,7 +195,8 @@ def simulate(
         times: ascending, from 0 on.
         ceiling: a density above which the member ends as `blow_up`.
         solver: by name (`"rk4"` is the papers' method), or any Diffrax solver.
-        rtol: the error allowed in a step, relative to each species' peak.
+        rtol: the error allowed in a step, relative to each species' peak and, where it may
+            grow, to its density there.
         step: the longest step. For `"rk4"` it is the step, by default half of the stable one.
         max_steps: the budget, after which the member is `unsettled`. By default 10^5 for an
             implicit solver and 10^7 for an explicit one.

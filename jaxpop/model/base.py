@@ -6,6 +6,7 @@ from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxpop._errors import InputError, suggestion
@@ -67,6 +68,23 @@ class AbstractModel(eqx.Module):
     @abc.abstractmethod
     def autonomous(self) -> bool:
         """Whether the equations are the same at all times."""
+
+    def local_rate(self, density: Field, t: ArrayLike = 0.0) -> Field:
+        """The reaction alone: du/dt without movement."""
+        return self.rate(density, t)
+
+    def supply(self, density: Field, t: ArrayLike = 0.0) -> Field:
+        """Each species' `local_rate` if it were absent: immigration, or a quota taken from it."""
+        parts = list(jnp.where(self.unsigned(density), jnp.maximum(density, 0), density))
+
+        def without(i: int) -> Field:
+            return jnp.stack([*parts[:i], jnp.zeros_like(parts[i]), *parts[i + 1 :]])
+
+        return jnp.stack([self.local_rate(without(i), t)[i] for i in range(len(parts))])
+
+    def unsigned(self, like: Field) -> Bool[np.ndarray, "m *#grid"]:
+        """Which species are densities, that must not go negative."""
+        return ~np.reshape(self.signed, (-1, *[1] * (like.ndim - 1)))
 
     def index(self, name: str) -> int:
         """The position of a species in a state."""

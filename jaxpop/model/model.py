@@ -108,6 +108,11 @@ class Model(AbstractModel):
         """The exact derivative of `rate` by `density`, as blocks between neighbouring nodes."""
         return self._jacobian(density, t)
 
+    def local_rate(self, density: Field, t: ArrayLike = 0.0) -> Field:
+        """The reaction alone: du/dt without movement."""
+        rates = self._reaction(list(self.habitat.filled(density)), t)
+        return self.habitat.filled(jnp.stack(rates), 0.0)
+
     @jax.jit
     def _rate(self, density: Field, t: ArrayLike) -> Field:
         rates = self._reaction(list(self.habitat.filled(density)), t)
@@ -124,7 +129,7 @@ class Model(AbstractModel):
         periodic = tuple(axis.periodic for axis in self.habitat.grid.axes)
         matrix = Stencil(sum(centres, self._reaction_blocks(density, t)), lower, upper, periodic)
         if self.habitat.habitable is not None:
-            return matrix.restricted(self.habitat.habitable[None])
+            return matrix.restricted(self.habitat.habitable[None], matrix.stiffness())
         # A hostile face of a raster leaves blocks that reach past the end; scaling clears them.
         return matrix.scaled() if self.habitat.grid.axes[0].pixels else matrix
 
@@ -140,13 +145,16 @@ class Model(AbstractModel):
     def pace(self, density: Field) -> Float[Array, ""]:
         blocks = self._reaction_blocks(density, 0.0)
         # A product around a loop of species is a squared rate, whatever their units.
-        reacting = jnp.sqrt(jnp.max(jnp.abs(blocks * blocks.swapaxes(0, 1))))
+        reacting = jnp.sqrt(jnp.max(jnp.abs(blocks * blocks.swapaxes(0, 1)), (0, 1)))
+        growing = jnp.array([blocks[i, i] for i in range(len(blocks))]).max(0)
+        # A cell of tiny capacity only relaxes, and far faster than anything happens at large.
+        reacting = jnp.where(reacting > self.jacobian(density).stiff_above(), growing, reacting)
         crossing = [
             jnp.max(motion.diffusion) * (jnp.pi / axis.length) ** 2
             for transport, axis in zip(self.transport, self.habitat.grid.axes, strict=True)
             for motion in transport.motions
         ]
-        return reacting + jnp.min(jnp.array(crossing))
+        return jnp.max(reacting, initial=0) + jnp.min(jnp.array(crossing))
 
     def peclet(self, density: Field) -> Float[Array, ""]:
         """The largest cell Peclet number. Past 2, the central scheme goes negative."""

@@ -12,6 +12,9 @@ Field = Float[Array, "m *grid"]
 Fields = Float[Array, "..."]
 """Any array whose last axes are the grid's."""
 
+# Wide enough for the spread of an ordinary habitat, and costs only two digits where it binds.
+_OUTLIER = 100
+
 
 def neighbours(values: Array, axis: int, offset: int, periodic: bool) -> Array:
     """`values` at the next (`offset` 1) or previous (-1) node; zero past an open end."""
@@ -82,6 +85,19 @@ class Stencil(eqx.Module):
         """About the largest size of an eigenvalue, whatever units the components have."""
         return 2 * jnp.max(jnp.abs(self.diagonal()))
 
+    def stiff_above(self) -> Float[Array, ""]:
+        """The stiffness past which a node is an outlier, such as a cell of tiny capacity.
+
+        Such a node relaxes by itself. Slow modes all but vanish on it, and escape its rounding.
+        """
+        links = [abs(b[i, i]).max() for b in (*self.lower, *self.upper) for i in range(len(b))]
+        mildest = jnp.abs(self.diagonal()).max(0).min()
+        return _OUTLIER * jnp.max(jnp.array([mildest, *links]))
+
+    def bulk_stiffness(self) -> Float[Array, ""]:
+        """`stiffness` without the outliers: what sets the rounding error of a slow mode."""
+        return jnp.minimum(self.stiffness(), self.stiff_above())
+
     def plus_diagonal(self, values: ArrayLike) -> "Stencil":
         """This matrix with a number, or a field, added along its diagonal."""
         m = self.shape[0]
@@ -94,10 +110,13 @@ class Stencil(eqx.Module):
         left, right = jnp.broadcast_to(rows, self.shape), jnp.broadcast_to(columns, self.shape)
         return self._map(lambda blocks, at_column: left[:, None] * blocks * at_column(right))
 
-    def restricted(self, keep: Bool[Array, "m *#grid"]) -> "Stencil":
-        """The part among the `keep` unknowns. The others decouple, and decay faster than any."""
+    def restricted(self, keep: Bool[Array, "m *#grid"], past: ArrayLike | None = None) -> "Stencil":
+        """The part among the `keep` unknowns.
+
+        The others decouple, and decay at a rate `past` the given one: by default `bulk_stiffness`.
+        """
         kept = keep.astype(self.centre.dtype)
-        fastest = jax.lax.stop_gradient(self.stiffness())
+        fastest = jax.lax.stop_gradient(self.bulk_stiffness() if past is None else past)
         return self.scaled(kept, kept).plus_diagonal(2 * fastest * (kept - 1))
 
     def dense(self) -> Float[Array, "size size"]:

@@ -13,6 +13,7 @@ from jaxpop.numerics import dense, loops, path
 from jaxpop.numerics.linear import Factored
 
 _ROUNDS = 12
+_RESOLVED = 8  # So far past the bulk, the dense rounding stays under what counts as zero.
 
 
 class Modes(eqx.Module):
@@ -33,13 +34,26 @@ def _rightmost_first(values: Array) -> Array:
     return jnp.lexsort((-values.imag, -values.real))
 
 
-def all_modes(matrix: Stencil, count: int) -> Modes:
-    """The `count` rightmost modes, from the dense matrix."""
-    full = matrix.dense()
-    finite = jnp.isfinite(full).all()
-    values, vectors = dense.eig(jnp.where(finite, full, 0))
+def _shifted_inverse(full: Array, shift: Array) -> Array:
+    shifted = shift * jnp.eye(len(full)) - full
+    per_row = 1 / jnp.max(jnp.abs(shifted), 1)
+    return dense.one_by_one(jnp.linalg.inv)(per_row[:, None] * shifted) * per_row
+
+
+def all_modes(matrix: Stencil, count: int, pace: Float[Array, ""]) -> Modes:
+    """The `count` rightmost modes, from the dense matrix.
+
+    Where the rounding of a very stiff node would swamp the slow ones, they come from the inverse.
+    """
+    full, shift = matrix.dense(), np.sqrt(2) * pace
+    inverted = matrix.stiffness() > _RESOLVED * matrix.stiff_above()
+    values, vectors = dense.eig(jnp.where(inverted, _shifted_inverse(full, shift), full))
+    # There in turn the fastest modes are lost in rounding. All that is known is that they decay.
+    lost = 1e-13 * jnp.max(jnp.abs(values))
+    values = jnp.where(inverted, shift - 1 / jnp.where(abs(values) > lost, values, lost), values)
     order = _rightmost_first(values)[:count]
-    return Modes(values[order], vectors.T[order].reshape(count, *matrix.shape), finite)
+    found = jnp.isfinite(values).all()
+    return Modes(values[order], vectors.T[order].reshape(count, *matrix.shape), found)
 
 
 def _krylov(factored: Factored, starts: Array, size: int) -> tuple[Array, Array]:
@@ -89,7 +103,7 @@ def rightmost(
         jnp.array(False),
     )
     if length <= 2 * size:
-        return loops.when(needed, lambda: all_modes(matrix, count), nothing, lanes=lanes)
+        return loops.when(needed, lambda: all_modes(matrix, count, pace), nothing, lanes=lanes)
 
     def refine(state: tuple[Modes, Array, Array, Array]) -> tuple[Modes, Array, Array, Array]:
         before, starts, shift, rounds_left = state

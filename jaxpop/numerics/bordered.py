@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 from jaxpop.model.stencil import Field, Stencil
 from jaxpop.numerics.dense import one_by_one
 from jaxpop.numerics.linear import Factored
-from jaxpop.numerics.stepping import Scalar
+from jaxpop.numerics.tolerance import Scalar
 
 Border = Float[Array, "k m *grid"]
 Tail = Float[Array, " k"]
@@ -18,7 +18,7 @@ _PASSES = 3
 
 def nearly(matrix: Stencil, pace: Scalar) -> Factored:
     """The factors of `matrix`, shifted just enough that no pivot is zero even if it is singular."""
-    rounding = jnp.finfo(matrix.centre.dtype).eps * jnp.maximum(matrix.stiffness(), pace)
+    rounding = jnp.finfo(matrix.centre.dtype).eps * jnp.maximum(matrix.bulk_stiffness(), pace)
     return Factored(matrix.plus_diagonal(-4096 * rounding))
 
 

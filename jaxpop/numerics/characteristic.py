@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Bool, Complex, Float
 
 from jaxpop.numerics import dense
 from jaxpop.numerics.serial import in_turn
-from jaxpop.numerics.stepping import Scalar
+from jaxpop.numerics.tolerance import Scalar
 
 Root = Complex[Array, ""]
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from jaxpop.numerics.loops import select
-from jaxpop.numerics.stepping import Scalar
+from jaxpop.numerics.tolerance import Scalar
 from jaxpop.numerics.trend import Trend
 
 _ROUNDS = 1000

@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike, Bool, Int
 
 from jaxpop.numerics.events import Bracket, Point, Vector
 from jaxpop.numerics.loops import select
-from jaxpop.numerics.stepping import Scalar
+from jaxpop.numerics.tolerance import Scalar
 from jaxpop.numerics.trend import Trend
 
 _EASY_TURN, _SHARPEST_TURN = 0.08, 0.2

@@ -18,7 +18,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from jaxpop.numerics.loops import select
 from jaxpop.numerics.pieces import Attempt, Method, Piece, method_of
 from jaxpop.numerics.solvers import AbstractSolver
-from jaxpop.numerics.stepping import Scalar
+from jaxpop.numerics.tolerance import Scalar
 
 _MOST_BREAKS = 256
 _REACH = 8

@@ -12,7 +12,7 @@ from jaxpop.model.stencil import Field, Stencil
 from jaxpop.numerics.arnoldi import probe
 from jaxpop.numerics.bordered import nearly
 from jaxpop.numerics.dense import one_by_one, svd
-from jaxpop.numerics.stepping import Scalar
+from jaxpop.numerics.tolerance import Scalar
 
 _LARGEST_DENSE = 256
 

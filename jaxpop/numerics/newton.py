@@ -7,7 +7,7 @@ from jaxtyping import Array, ArrayLike, Bool, Int
 from jaxpop.model.stencil import Field
 from jaxpop.numerics import loops
 from jaxpop.numerics.linear import Factored
-from jaxpop.numerics.stepping import Scalar, System, relative
+from jaxpop.numerics.tolerance import Scalar, System, relative
 
 _ITERATIONS = 300
 _LEAST_DAMPING = 1 / 32
@@ -38,7 +38,7 @@ def find_root(
             return jnp.max(relative(system.peak(field), size))
 
         jacobian, rate = system.jacobian(old.y), system.rate(old.y)
-        rounding = eps * jnp.maximum(jacobian.stiffness(), pace)
+        rounding = eps * jnp.maximum(jacobian.bulk_stiffness(), pace)
         # The least shift keeps a step along a family of roots finite.
         matrix = Factored((-jacobian).plus_diagonal(old.shift + 16 * rounding))
         step = matrix.solve(rate)

@@ -7,7 +7,7 @@ from jaxtyping import Array, ArrayLike, Bool
 from jaxpop.model.stencil import Field, Stencil
 from jaxpop.numerics import arnoldi, loops
 from jaxpop.numerics.linear import Factored
-from jaxpop.numerics.stepping import Scalar
+from jaxpop.numerics.tolerance import Scalar
 
 
 def leading_mode(
@@ -21,7 +21,7 @@ def leading_mode(
     """
     matrix = jax.lax.stop_gradient(matrix)
     positive = jnp.array([(b >= 0).all() for b in (*matrix.lower, *matrix.upper)]).all()
-    rounding = 16 * jnp.finfo(matrix.centre.dtype).eps * jnp.maximum(matrix.stiffness(), pace)
+    rounding = 16 * jnp.finfo(matrix.centre.dtype).eps * jnp.maximum(matrix.bulk_stiffness(), pace)
 
     def lower(state: tuple[Scalar, Field, Scalar, Array]) -> tuple[Scalar, Field, Scalar, Array]:
         bound, vector, _, rounds = state

@@ -17,7 +17,7 @@ def _rayleigh(matrix: Stencil, value: Array, vector: Array) -> Array:
     """
     matrix = jax.tree.map(lambda blocks: blocks.astype(value.dtype), matrix)
     fixed = jax.lax.stop_gradient(matrix)
-    beside = value + 1e-11 * fixed.stiffness() + 1e-11 * jnp.abs(value)
+    beside = value + 1e-11 * fixed.bulk_stiffness() + 1e-11 * jnp.abs(value)
     factored = Factored(fixed.plus_diagonal(-beside))
 
     def settled(solve: Any, guess: Array) -> Array:

@@ -156,6 +156,12 @@ class Rosenbrock(diffrax.AbstractAdaptiveSolver):
     def step(
         self, terms: Any, t0: Any, t1: Any, y0: Field, args: Any, solver_state: None, made_jump: Any
     ) -> tuple[Field, Field, dict[str, Any], None, Any]:
+        return *self._attempt(terms, t0, t1, y0, args)[:3], None, diffrax.RESULTS.successful
+
+    def _attempt(
+        self, terms: Any, t0: Any, t1: Any, y0: Field, args: Any
+    ) -> tuple[Field, Field, dict[str, Any], Factored]:
+        """The new state, its error, the dense output, and the factors of 1/(gamma h) - J."""
         # Members of a batch that have ended take empty steps, whose NaN would reach gradients.
         length = jnp.where(t1 == t0, jnp.finfo(y0.dtype).eps ** 2, t1 - t0)
         # Going backwards, Diffrax counts in minus the time, and only the term knows of it.
@@ -196,4 +202,4 @@ class Rosenbrock(diffrax.AbstractAdaptiveSolver):
         stages = stages[::-1]
         y1 = _combined(y0, tableau.a[-1], stages) + stages[-1]
         bend = tuple(_combined(jnp.zeros_like(y0), row, stages) for row in tableau.bend)
-        return y1, stages[-1], {"y0": y0, "y1": y1, "bend": bend}, None, diffrax.RESULTS.successful
+        return y1, stages[-1], {"y0": y0, "y1": y1, "bend": bend}, matrix

@@ -6,14 +6,15 @@ program was kept has no need of it.
 
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxpop._errors import InputError, suggestion
+from jaxpop.numerics.linear import Factored
 
 if TYPE_CHECKING:
     from diffrax import AbstractSolver as AbstractSolver
@@ -112,7 +113,27 @@ def term() -> Any:
     return ODETerm(lambda t, y, system: system.rate(y, t))
 
 
-def succeeded(result: Any) -> Array:
+class Attempt(NamedTuple):
+    """What a solver makes of one step, before its error is judged."""
+
+    y: Array
+    error: Any
+    dense: PyTree
+    memory: PyTree
+    succeeded: ArrayLike
+    midpoint_factors: Factored | None
+    """Those of 2/h - J, if the solver had them anyway."""
+
+
+def attempt(
+    solver: AbstractSolver, system: Any, t0: Array, t1: Array, y: Array, memory: PyTree
+) -> Attempt:
     from diffrax import RESULTS
 
-    return result == RESULTS.successful
+    from jaxpop.numerics.rosenbrock import Rosenbrock
+
+    if isinstance(solver, Rosenbrock) and solver.accuracy == 3:
+        *parts, factors = solver._attempt(term(), t0, t1, y, system)
+        return Attempt(*parts, None, True, factors)  # pyright: ignore[reportCallIssue]
+    *parts, result = solver.step(term(), t0, t1, y, system, memory, False)
+    return Attempt(*parts, result == RESULTS.successful, None)  # pyright: ignore[reportCallIssue]

@@ -1,30 +1,17 @@
-"""Step-size control around any Diffrax solver, with errors relative to each component's size."""
+"""Step-size control around any Diffrax solver."""
 
-from typing import Protocol
+from collections.abc import Callable
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
+from jaxtyping import Array, ArrayLike, Bool, Int, PyTree
 
-from jaxpop.model.stencil import Field, Stencil
+from jaxpop.model.stencil import Field
+from jaxpop.numerics import solvers
 from jaxpop.numerics.loops import select
-from jaxpop.numerics.solvers import AbstractSolver, is_adaptive, succeeded, term, with_tolerances
-
-Scalar = Float[Array, ""]
-
-
-class System(Protocol):
-    def rate(self, density: Field, t: ArrayLike = ...) -> Field: ...
-    def jacobian(self, density: Field, t: ArrayLike = ...) -> Stencil: ...
-    def peak(self, field: Field) -> Array: ...
-    @property
-    def autonomous(self) -> bool: ...
-
-
-def relative(amount: Array, size: Array) -> Array:
-    """`amount` over `size`, and zero where there is nothing to measure against."""
-    return jnp.where(size == 0, 0, amount / jnp.where(size == 0, 1, size))
+from jaxpop.numerics.solvers import AbstractSolver, Attempt, is_adaptive, term, with_tolerances
+from jaxpop.numerics.tolerance import ReactingSystem, Scalar, Sizes, Tolerance
 
 
 class Point(eqx.Module):
@@ -32,13 +19,17 @@ class Point(eqx.Module):
 
     t: Scalar
     y: Field
-    size: Float[Array, "m *#grid"]
+    size: Sizes
     h: Scalar
     """The step to try next."""
     steps: Int[Array, ""]
     memory: PyTree
     allowed: Scalar
     """The step that would just have met the tolerance when last one was accepted; or NaN."""
+
+    def without(self, gone: Bool[Array, "m *#grid"]) -> "Point":
+        left = (jnp.where(gone, 0, self.y), jnp.where(gone, 0, self.size))
+        return eqx.tree_at(lambda at: (at.y, at.size), self, left)
 
 
 class Step(eqx.Module):
@@ -47,59 +38,75 @@ class Step(eqx.Module):
     end: Point
     accepted: Bool[Array, ""]
     h: Scalar
-    dense: PyTree
+    attempt: Attempt
 
 
 class Stepper(eqx.Module):
-    system: System
+    system: ReactingSystem
     solver: AbstractSolver
-    rtol: ArrayLike
+    tolerance: Tolerance
     fixed_step: ArrayLike | None = None
-    greatest_growth: float = eqx.field(default=10.0, static=True)
+
+    @property
+    def order(self) -> int:
+        """The power of the step by which an adaptive solver's error estimate goes."""
+        return int(self.solver.error_order(term()))  # pyright: ignore[reportArgumentType]
 
     def start(self, y: Field, first_step: ArrayLike | None = None) -> Point:
         stiffness = jax.lax.stop_gradient(self.system.jacobian(y).stiffness())
+        rtol = self.tolerance.rtol
         if (given := first_step if self.fixed_step is None else self.fixed_step) is not None:
             h = jnp.asarray(given, y.dtype)
         elif is_adaptive(self.solver):
-            h = jnp.asarray(self.rtol, y.dtype) ** 0.25 / stiffness
+            h = rtol**0.25 / stiffness
         else:  # Half of RK4's limit of stability, as room for the state to change.
             h = 1.4 / stiffness
         t, size = jnp.zeros((), y.dtype), jax.lax.stop_gradient(self.system.peak(y))
-        memory = with_tolerances(self.solver, self.rtol, size).init(term(), t, h, y, self.system)
+        memory = with_tolerances(self.solver, rtol, size).init(term(), t, h, y, self.system)
         return Point(t, y, size, h, jnp.zeros((), jnp.int32), memory, jnp.nan * t)
 
-    def step(self, at: Point, longest: ArrayLike = jnp.inf) -> Step:
+    def step(
+        self,
+        at: Point,
+        longest: ArrayLike = jnp.inf,
+        *,
+        least: Sizes | float = 0.0,
+        slack: ArrayLike = 1.0,
+        greatest_growth: ArrayLike = 10.0,
+        further: Callable[[Attempt, Scalar], Scalar] | None = None,
+    ) -> Step:
+        """Try a step. `least` and `slack` are as for `Tolerance.excess`.
+
+        `further` is another such excess, of the attempt and its length, to hold the step to.
+        """
         h = jnp.minimum(at.h, jax.lax.stop_gradient(longest))
         # Counted from zero, a short step keeps its digits however late it comes.
         t0 = jnp.zeros_like(at.t) if self.system.autonomous else at.t
-        y, error, dense, memory, result = with_tolerances(self.solver, self.rtol, at.size).step(
-            term(), t0, t0 + h, at.y, self.system, at.memory, False
-        )
-        size = jax.lax.stop_gradient(self.system.peak(y))
-        accepted = succeeded(result) & jnp.isfinite(size).all()
+        solver = with_tolerances(self.solver, self.tolerance.rtol, at.size)
+        tried = solvers.attempt(solver, self.system, t0, t0 + h, at.y, at.memory)
+        size = jax.lax.stop_gradient(self.system.peak(tried.y))
+        accepted = jnp.isfinite(size).all() & tried.succeeded
         if self.fixed_step is None and is_adaptive(self.solver):
-            # A component that has only just appeared has no size to be accurate against.
-            yardstick = jnp.where(at.size > 0, jnp.maximum(at.size, size), 0)
-            # Past a pole the solution returns with the other sign, and the estimate sees nothing.
-            jumps = (jnp.sign(y) * at.y < 0) & (jnp.abs(y - at.y) > at.size / 4)
-            error = jnp.where(jumps, jnp.inf, jnp.asarray(error))
-            excess = jnp.max(relative(self.system.peak(error), yardstick)) / self.rtol
-            excess = jax.lax.stop_gradient(jnp.where(accepted, excess, jnp.inf))
+            judged = (self.system, t0, h, (at.y, tried.y), tried.error, at.size, least, slack)
+            excess = self.tolerance.excess(*jax.lax.stop_gradient(judged), order=self.order)
+            excess = excess if further is None else jnp.maximum(excess, further(tried, h))
+            excess = jnp.where(accepted & (excess >= 0), excess, jnp.inf)
             accepted = excess <= 1
-            allowed = h * excess ** (-1 / self.solver.error_order(term()))  # pyright: ignore[reportOperatorIssue]
+            allowed = h * excess ** (-1 / self.order)
             # While transients die the allowed step grows steadily, so its trend is carried on.
-            trend = jnp.where(accepted, jnp.nan_to_num(allowed / at.allowed, nan=1.0), 1).clip(
-                0.7, 2
-            )
-            following = jnp.clip(0.9 * allowed * trend**0.6, 0.1 * h, self.greatest_growth * h)
+            trend = jnp.where(accepted, jnp.nan_to_num(allowed / at.allowed, nan=1.0), 1)
+            following = 0.9 * allowed * trend.clip(0.7, 2) ** 0.6
+            following = jnp.clip(following, 0.1 * h, greatest_growth * h)
             allowed = jnp.where(accepted, allowed, at.allowed)
         else:
             following, allowed = jnp.where(accepted, at.h, 0), at.allowed
         t, y, size, memory = select(
-            accepted, (at.t + h, y, size, memory), (at.t, at.y, at.size, at.memory)
+            accepted, (at.t + h, tried.y, size, tried.memory), (at.t, at.y, at.size, at.memory)
         )
-        return Step(Point(t, y, size, following, at.steps + 1, memory, allowed), accepted, h, dense)
+        end = Point(t, y, size, following, at.steps + 1, memory, allowed)
+        # Any lower, and rounding would stall the steps.
+        underflows = (size < at.size) & (size < jnp.finfo(size.dtype).tiny ** 0.9)
+        return Step(end.without(underflows), accepted, h, tried)
 
     def within(self, step_h: Scalar, dense: PyTree, fraction: ArrayLike) -> Field:
         """The state at a fraction of a step."""

@@ -15,7 +15,14 @@ _UNRESOLVED = 0.5
 """The share of a density beyond which its error leaves it in doubt. One that vanishes with the
 spacing has an estimated error of all of itself at second order, and of two thirds at first."""
 _SAMPLE = "grid_sample"
-_NOT_COMPARED = {"end_time", "cell_peclet", "outcome_share", "start_optimum", "start_objective"}
+_NOT_COMPARED = {
+    "bottleneck",
+    "end_time",
+    "cell_peclet",
+    "outcome_share",
+    "start_optimum",
+    "start_objective",
+}
 _MATCHING_DIMS = {"species", "time", "parameter", "mode", "root", "event", "observation"}
 
 

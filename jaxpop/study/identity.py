@@ -24,7 +24,10 @@ from jaxpop.study.tables import Table, plain
 
 TRIAL_MEMBERS = 64
 _AGREEMENT = 1e-4
-_METHODS_OWN = ("end_time",)
+_METHODS_OWN = (
+    "bottleneck",
+    "end_time",
+)
 """Variables that tell how an answer was reached, and so differ between versions."""
 _NOT_THE_MODEL = ("title", "parameters", "task", "sweep", "paired", "sample")
 _PYTHON = {"python": None}

@@ -129,5 +129,12 @@ def warn_of_trouble(result: xr.Dataset, remedies: Mapping[Status, str]) -> None:
             "keeps densities positive, but it adds diffusion and smears fronts, so it can be the "
             "less accurate: compare the two by grid_check."
         )
+    if "bottleneck" in result and (count := int(result["bottleneck"].count())):
+        messages.append(
+            f"In {count:,} of {status.size:,} members a population descends from a tail of as "
+            f"little as {float(result['bottleneck'].min()):.1g} of its peak, in a barrier or a "
+            "trough; `bottleneck` marks them. If that is under one individual, a real population "
+            "would not get through. To stop it there, give the reaction an Allee threshold."
+        )
     for message in messages:
         warnings.warn(message, JaxpopWarning, stacklevel=5)

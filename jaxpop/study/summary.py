@@ -21,7 +21,14 @@ _LEFT_OUT_DIMS = {"x", "y", "time", "point", "observation", "outcome", "start", 
 _WIDEST = 64
 _ROWS_AT_ONCE = 2**14
 _SHOWN_ROWS, _SHOWN_COLUMNS, _SHOWN_VALUES = 12, 7, 30
-_NOT_SHOWN = ("cell_peclet", "longest_delay", "on_bound", "event_open", "event_branch")
+_NOT_SHOWN = (
+    "bottleneck",
+    "cell_peclet",
+    "longest_delay",
+    "on_bound",
+    "event_open",
+    "event_branch",
+)
 
 
 def _as_text(cell: Any) -> Any:

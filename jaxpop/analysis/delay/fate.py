@@ -27,7 +27,7 @@ from jaxpop.numerics.newton import find_root
 from jaxpop.numerics.pieces import Piece
 from jaxpop.numerics.serial import in_turn, while_writing
 from jaxpop.numerics.solvers import Solver
-from jaxpop.numerics.stepping import Scalar
+from jaxpop.numerics.tolerance import Scalar
 
 _LOOSEST = 1e-7
 """With a looser tolerance, rest could not be told from the noise of the steps."""

@@ -23,7 +23,7 @@ from jaxpop.numerics.solvers import (
     is_explicit_runge_kutta,
     solver_named,
 )
-from jaxpop.numerics.stepping import Scalar
+from jaxpop.numerics.tolerance import Scalar
 
 RTOL = 1e-8
 MAX_STEPS = 2**20

@@ -13,7 +13,7 @@ from jaxpop.numerics.loops import select
 from jaxpop.numerics.pieces import Piece
 from jaxpop.numerics.recurrence import FRACTIONS, Recurrence
 from jaxpop.numerics.serial import while_writing
-from jaxpop.numerics.stepping import Scalar
+from jaxpop.numerics.tolerance import Scalar
 
 
 def noise_of(march: March) -> Scalar:

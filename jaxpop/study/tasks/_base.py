@@ -126,6 +126,11 @@ def density_variables(model: AbstractModel, density: Array, *leading: str) -> li
     return [Variable("density", dims, density, "density")] if space(model) else []
 
 
+def bottleneck_variables(model: AbstractModel, share: Array) -> list[Variable]:
+    about = "share of its peak that a population came through, if under 1e-9"
+    return [Variable("bottleneck", (), share, about)] if space(model) else []
+
+
 def peclet_variables(model: AbstractModel, *densities: Array) -> list[Variable]:
     """The largest cell Peclet number among states or stacks of them, where it matters."""
     if not isinstance(model, Model) or model.habitat.scheme != "central":

@@ -74,9 +74,8 @@ class OutcomeTask(SteppingTask):
         run = simulate(model, start, [self.until], **self.stepping())
         means, none = run.mean_density[0], jnp.asarray(jnp.nan)
         survives = jnp.abs(means) >= (self.extinct_below or 0)
-        return Outcome(
-            run.status, survives, run.density[0], means, means, means, none, run.end_time
-        )
+        found = (run.status, survives, run.density[0], means, means, means, none, run.end_time)
+        return Outcome(*found, bottleneck=run.bottleneck)
 
     def member(self, setup: Setup, values: Values, quick: bool) -> Sequence[Variable]:
         model, start = setup(values)
@@ -95,6 +94,7 @@ class OutcomeTask(SteppingTask):
                 "max_density", ("species",), end.max_density, "greatest mean density on a cycle"
             ),
             *(_crisis_variables(end.crisis) if isinstance(end, DelayOutcome) else ()),
+            *_base.bottleneck_variables(model, end.bottleneck),
             *_base.peclet_variables(model, start, end.density),
             *(_base.density_variables(model, end.density) if self.profiles else ()),
         ]

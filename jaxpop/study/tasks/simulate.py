@@ -40,6 +40,7 @@ class Simulate(SteppingTask):
             _base.mean_density_variable(run.mean_density, "time"),
             Variable("end_time", (), run.end_time, "time at which the member ended"),
             *_delay_variables(model),
+            *_base.bottleneck_variables(model, run.bottleneck),
             *_base.peclet_variables(model, start, run.density),
             *(_base.density_variables(model, run.density, "time") if self.profiles else ()),
         ]
