@@ -81,7 +81,7 @@ def measure(name: str) -> list:
     right = odeint_peer.is_right(result.mean_density.values.reshape(truth.shape), truth)
     right &= result.status.values.ravel() == jaxpop.Status.settled
 
-    tolerances = peer.loosest_tolerances(truth)
+    tolerances = odeint_peer.loosest_tolerances(peer.mean, truth)
     peers = [functools.partial(peer.means, *pair) for pair in tolerances]
     own, *others = harness.best_times(
         functools.partial(ours.run, progress=False), *peers, repeats=5

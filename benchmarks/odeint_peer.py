@@ -96,30 +96,34 @@ class Peer:
         ends = odeint(self.rate, self.start.ravel(), [0, END], member, **how)
         return ends[-1].reshape(self.start.shape)
 
+    def mean(self, member: int, rtol: float, atol: float) -> np.ndarray:
+        return self.weights @ self.end(self.members[member], rtol, atol)
+
     def means(self, rtol: float, atol: float) -> np.ndarray:
-        return np.array([self.weights @ self.end(member, rtol, atol) for member in self.members])
+        return np.array([self.mean(member, rtol, atol) for member in range(len(self.members))])
 
-    def loosest_tolerances(self, truth: np.ndarray) -> list[tuple[float, float]]:
-        """For each rtol, the loosest atol that gets every member right; none that is dominated."""
-        order, found = list(np.random.default_rng(0).permutation(len(truth))), []
 
-        def holds(rtol: float, atol: float) -> bool:
-            for at in order:
-                if not is_right(self.weights @ self.end(self.members[at], rtol, atol), truth[at]):
-                    order.insert(0, order.pop(order.index(at)))  # It will likely fail the next too.
-                    return False
-            return True
+def loosest_tolerances(mean: Callable[..., np.ndarray], truth: np.ndarray) -> list[tuple]:
+    """For each rtol, the loosest atol at which `mean(member, rtol, atol)` is always right.
 
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            for rtol in (1e-1, 3e-2, 1e-2, 3e-3, 1e-3, 1e-4, 1e-5, 1e-6):
-                looser = (a for a in 10.0 ** -np.arange(2, 10) if not found or a > found[-1][1])
-                found += [
-                    (rtol, atol)
-                    for atol in [next((a for a in looser if holds(rtol, a)), 0)]
-                    if atol
-                ]
-        return found
+    A pair that is tighter in both than another is left out.
+    """
+    order, found = list(np.random.default_rng(0).permutation(len(truth))), []
+
+    def holds(rtol: float, atol: float) -> bool:
+        for at in order:
+            if not is_right(mean(at, rtol, atol), truth[at]):
+                order.insert(0, order.pop(order.index(at)))  # It will likely fail the next too.
+                return False
+        return True
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        for rtol in (1e-1, 3e-2, 1e-2, 3e-3, 1e-3, 1e-4, 1e-5, 1e-6):
+            looser = (a for a in 10.0 ** -np.arange(2, 10) if not found or a > found[-1][1])
+            if atol := next((a for a in looser if holds(rtol, a)), 0):
+                found.append((rtol, atol))
+    return found
 
 
 def is_right(means: np.ndarray, truth: np.ndarray) -> np.ndarray:
