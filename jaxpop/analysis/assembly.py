@@ -8,7 +8,6 @@ from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
 
 from jaxpop.analysis.resting import Rest, least_rate
@@ -24,13 +23,9 @@ _ORIGIN = 4.0
 """Added to the logarithms. Newton's method limits its steps to a share of the unknowns' size."""
 
 
-def signed_species(model: AbstractModel, like: Field) -> Groups:
-    return jnp.asarray(np.reshape(model.signed, (-1, *[1] * (like.ndim - 1))))
-
-
 def missing(model: AbstractModel, density: Field, size: Array) -> Groups:
     """The populations that once had a `size`, and are absent from `density`."""
-    return (size > 0) & (model.peak(density) == 0) & ~signed_species(model, density)
+    return (size > 0) & (model.peak(density) == 0) & model.unsigned(density)
 
 
 @dataclass(frozen=True)
@@ -77,7 +72,7 @@ def assembled(model: AbstractModel, start: Field, rest: Rest, everyone: ArrayLik
     With `everyone`, the root is sought with all of those species at once. So it is if `rest` is
     no state, and failing that they invade an empty habitat.
     """
-    size, signed = model.peak(start), signed_species(model, start)
+    size, signed = model.peak(start), jnp.asarray(~model.unsigned(start))
     habitable = jnp.ones_like(start, bool)
     if isinstance(model, Model):
         habitable = model.habitat.filled(habitable, False).astype(bool)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from jaxpop.analysis.arc import Arc, Event, Happening
-from jaxpop.analysis.assembly import assembled, signed_species
+from jaxpop.analysis.assembly import assembled
 from jaxpop.analysis.resting import Start, piece_weights, rest_state
 from jaxpop.analysis.stability import own_units
 from jaxpop.analysis.status import Status
@@ -65,7 +65,7 @@ def _units(model: AbstractModel, density: Field, initial: Field, pace: Scalar) -
     effects = jax.vmap(effect)(alone * jnp.ones_like(density))
     given = own_units(model, jnp.maximum(jnp.abs(density), jnp.abs(initial)), absent=1.0)
     units = jnp.where(size > 0, size, jnp.where(effects > 0, pace / effects, given))
-    return jnp.where(signed_species(model, density), given, units) * jnp.ones_like(density)
+    return jnp.where(model.unsigned(density), units, given) * jnp.ones_like(density)
 
 
 def _named_once(curve: Curve, kinds: Array) -> Array:
@@ -139,7 +139,7 @@ def diagram(
     rest = assembled(model, initial, rest_state(model, initial, start))
     weights = piece_weights(model, initial)
     pace = jnp.fmax(model.pace(rest.density), model.pace(initial))
-    signed = signed_species(model, initial)
+    signed = jnp.asarray(~model.unsigned(initial))
 
     def follow(seed: Happening) -> tuple[Curve, Happening, Field]:
         units = _units(model_at(seed.value), seed.density, initial, pace)
