@@ -61,13 +61,12 @@ def watch(
             Stop.not_yet,
         )
         fading = record.fading()[: len(start)].reshape(-1, *[1] * (start.ndim - 1))
-        kept = (stop, new.at.without(fading), jnp.zeros_like(new.decline))
-        new = eqx.tree_at(lambda m: (m.stop, m.at, m.decline), new, kept)
+        new = eqx.tree_at(lambda m: (m.stop, m.at), new, (stop, new.at.without(fading)))
         return Watch(new, record)
 
     return loops.while_loop(
         lambda state: state.march.stop == Stop.not_yet,
         advance,
-        Watch(begin(stepper, start, needed), Recurrence.start(_observed(model, start))),
+        Watch(begin(stepper, start, 0.0, needed), Recurrence.start(_observed(model, start))),
         lanes=loops.lanes_for(start.shape, rare=True),
     )

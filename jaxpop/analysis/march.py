@@ -24,6 +24,7 @@ _TIGHTER = 32  # Four such steps lead from the loosest to the tightest, each at 
 _DOUBT = 0.1  # Where to start over. The way to 1 is room for the estimate's own error.
 _SLIP = 0.15  # The most that a step may err by, as a share of its own move.
 _CREEPING = 1e-3  # A move below this share of the tolerance is no yardstick for that.
+_FLOOR = 10  # The highest floor, in tolerances.
 _STEADY_DECLINE = 0.2  # By how much its rate may differ between two steps.
 _SIGNIFICANT = 1e-3  # A relative change that counts as motion.
 _TURNS = 12  # More than a path makes that only overshoots.
@@ -44,6 +45,8 @@ class March(eqx.Module):
     at: Point
     stop: Int[Array, ""]
     rtol: Scalar
+    floor: Scalar
+    """The share of its greatest size down to which a declining species is followed closely."""
     record: Record
     trend: Sizes
     """Each species' exponential rate of growth over the last step."""
@@ -68,11 +71,9 @@ class March(eqx.Module):
     def least(self) -> Sizes:
         """The least yardstick of a species in steady decline, so that long steps can finish it.
 
-        It stays in the equations. If it returns, its errors grow with it and raise the doubt. At
-        the tightest tolerance it keeps five digits of its own, however far it falls.
+        It stays in the equations. If it returns, its errors grow with it and raise the doubt.
         """
-        least = 10 * self.rtol * self.record.greatest
-        least = jnp.where(self.is_tightest, jnp.minimum(least, 1e3 * self.at.size), least)
+        least = self.floor * self.record.greatest
         return jnp.where((self.decline > 0) & (least > self.at.size), least, 0)
 
     @property
@@ -85,7 +86,7 @@ def _first_step(tolerance: Tolerance, rtol: Scalar) -> Scalar:
     return 4 * rtol**0.5 / tolerance.pace
 
 
-def begin(stepper: Stepper, start: Field, needed: ArrayLike) -> March:
+def begin(stepper: Stepper, start: Field, floor: ArrayLike, needed: ArrayLike) -> March:
     rtol = stepper.tolerance.rtol
     at = stepper.start(start, _first_step(stepper.tolerance, rtol))
     none, stop = jnp.zeros_like(at.size), jnp.where(needed, Stop.not_yet, Status.unsettled)
@@ -93,6 +94,7 @@ def begin(stepper: Stepper, start: Field, needed: ArrayLike) -> March:
         at=at,
         stop=stop.astype(int),
         rtol=rtol,
+        floor=jnp.minimum(floor, _FLOOR * rtol),
         record=Record.start(at),
         trend=none,
         decline=none,
@@ -167,7 +169,7 @@ def follow(stepper: Stepper, old: March, step: Step, ceiling: ArrayLike, budget:
     stop = jnp.where(failed != Status.ok, failed, jnp.where(at_rest, Stop.at_rest, Stop.not_yet))
     past_zero = jnp.max(jnp.where(overdrawn(model, at.y, at.t), at.y / (at.y - old.at.y), 0))
     at = eqx.tree_at(lambda at: at.t, at, at.t - jnp.minimum(past_zero, 1) * h)
-    return March(at, stop, old.rtol, old.record.after(at), *tracked)
+    return March(at, stop, old.rtol, old.floor, old.record.after(at), *tracked)
 
 
 def _cleared(model: AbstractModel, run: March) -> tuple[March, Bool[Array, ""]]:
@@ -205,19 +207,23 @@ def march(
     budget: int,
     needed: ArrayLike = True,
     *,
+    floor: ArrayLike = 1.0,
     calm: ArrayLike = False,
 ) -> March:
     """March until nothing changes any more, starting over whenever the end is in doubt.
 
-    If it is `calm`, its swings are known to die down, and long steps may damp them.
+    `floor` is as in `March`. If it is `calm`, its swings are known to die down, and long steps may
+    damp them.
     """
     tolerance = Tolerance.of(model, start, rtol)
-    first, no_error = begin(Stepper(model, solver, tolerance), start, needed), PathError.none(start)
+    first, no_error = (
+        begin(Stepper(model, solver, tolerance), start, floor, needed),
+        PathError.none(start),
+    )
 
-    def afresh(rtol: Scalar, steps: Array) -> March:
-        rtol = jnp.maximum(rtol, TIGHTEST)
-        own = (rtol, _first_step(tolerance, rtol), steps)
-        return eqx.tree_at(lambda run: (run.rtol, run.at.h, run.at.steps), first, own)
+    def afresh(rtol: Scalar, floor: Scalar, steps: Array) -> March:
+        own = (rtol, jnp.minimum(floor, _FLOOR * rtol), _first_step(tolerance, rtol), steps)
+        return eqx.tree_at(lambda run: (run.rtol, run.floor, run.at.h, run.at.steps), first, own)
 
     def advance(state: tuple[March, PathError]) -> tuple[March, PathError]:
         old, error = state
@@ -225,9 +231,14 @@ def march(
         step = _step(stepper, old)
         new = follow(stepper, old, step, ceiling, budget)
         error = error.after(stepper, old.at, step, old.weights)
-        doubtful = ~jnp.asarray(calm) & (error.doubt > _DOUBT)
-        failed = new.stop > 0
-        again = (doubtful & ~new.is_tightest) | (failed & (new.rtol > CAREFUL))
+        doubtful, failed = ~jnp.asarray(calm) & ~(error.doubt <= _DOUBT), new.stop > 0
+        # One that came back from below the floor must be followed further down, not more closely.
+        trough = new.record.trough(new.at)
+        deeper = trough < new.floor / 10
+        rtol = jnp.where(deeper, new.rtol, jnp.maximum(new.rtol / _TIGHTER, TIGHTEST))
+        again = (doubtful & (deeper | ~new.is_tightest)) | (
+            failed & (deeper | (new.rtol > CAREFUL))
+        )
         stop = jnp.select(
             [failed, doubtful, (new.turns > _TURNS) & ~jnp.asarray(calm)],
             [new.stop, Status.unsettled, Stop.swinging],
@@ -235,7 +246,7 @@ def march(
         )
         return loops.select(
             again & (new.stop != Status.unsettled),
-            (afresh(new.rtol / _TIGHTER, new.at.steps), no_error),
+            (afresh(rtol, jnp.where(deeper, trough**2, new.floor), new.at.steps), no_error),
             (eqx.tree_at(lambda run: run.stop, new, stop), error),
         )
 
@@ -248,6 +259,6 @@ def march(
             unroll=True,
         )
         run, sure = _cleared(model, run)
-        return loops.select(sure, run, afresh(jnp.asarray(TIGHTEST), run.at.steps))
+        return loops.select(sure, run, afresh(run.rtol, run.floor * 0.1**_DECADES, run.at.steps))
 
     return jax.lax.while_loop(lambda run: run.stop == Stop.not_yet, to_rest, first)

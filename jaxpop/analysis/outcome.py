@@ -110,6 +110,7 @@ class _Search(eqx.Module):
 
     start: Field
     rtol: Float[Array, ""]
+    floor: Float[Array, ""]
     calm: Bool[Array, ""]
     elapsed: Float[Array, ""]
     bottleneck: Float[Array, ""]
@@ -129,7 +130,7 @@ def _attempt(
 ) -> _Search:
     """March and judge. An end that is not plainly stable is tried again with more care."""
     going = s.attempts_left > 0
-    run = march(model, s.start, solver, s.rtol, ceiling, budget, going, calm=s.calm)
+    run = march(model, s.start, solver, s.rtol, ceiling, budget, going, floor=s.floor, calm=s.calm)
     rests, present = run.stop == Stop.at_rest, s.present | (run.record.greatest > 0)
     verdict = stability.verdict(model, run.at.y, present, rests)
     unstable = rests & (verdict.status == Status.unstable)
@@ -140,7 +141,7 @@ def _attempt(
     empty = jnp.abs(run.at.y) < 1e-6 * units
     invaded = unstable & (empty & (verdict.mode > 0.5)).any()
     seeded = run.at.y + jnp.where(empty, 0.01 * units * verdict.mode.clip(0), 0)
-    reseed = invaded & run.is_tightest
+    reseed, deeper = invaded & (run.floor == 0), invaded & (run.rtol <= CAREFUL)
 
     swings = (run.stop == Stop.swinging) | (unstable & verdict.spirals & ~invaded)
     swings &= going & ~s.watched
@@ -152,7 +153,7 @@ def _attempt(
     tighter = jnp.where(neutral, _ON_A_FAMILY, jnp.where(run.rtol > CAREFUL, CAREFUL, TIGHTEST))
     # A swing that died down cannot have been around an unstable focus, unless it never left it.
     tighten &= ~(s.calm & unstable & ~invaded)
-    again = jnp.where(swings, calmed, tighten | reseed)
+    again = jnp.where(swings, calmed, tighten | invaded)
 
     # Only the solvers' own memory differs in form between the two, and it has served.
     last = loops.select(swings, *(m.at_end() for m in (watched.march, run)))
@@ -162,7 +163,8 @@ def _attempt(
     elapsed, thinnest = loops.select(calmed | reseed, so_far, (s.elapsed, s.bottleneck))
     return _Search(
         start=jnp.where(calmed, watched.march.at.y, jnp.where(reseed, seeded, s.start)),
-        rtol=jnp.where(calmed, LOOSEST, jnp.where(reseed, CAREFUL, tighter)),
+        rtol=jnp.where(calmed, LOOSEST, jnp.where(deeper, run.rtol, tighter)),
+        floor=jnp.where(deeper & ~reseed, 0.0, 1.0),
         calm=calmed | (s.calm & ~reseed),
         elapsed=elapsed,
         bottleneck=thinnest,
@@ -213,6 +215,7 @@ def _outcome(
             _Search(
                 start,
                 rtol,
+                jnp.ones(()),
                 no,
                 refused.time,
                 refused.bottleneck,

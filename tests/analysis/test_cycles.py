@@ -22,7 +22,7 @@ def predator_rate(prey, predator):
 
 
 @pytest.fixture(scope="module")
-def ends():
+def cycle():
     def end(capacity):
         model = Model(
             Habitat(1.0, 6, capacity),
@@ -31,7 +31,12 @@ def ends():
         )
         return jaxpop.outcome(model, {"prey": lambda p: 0.8 * p, "predator": 0.2})
 
-    return jax.jit(jax.vmap(end))(np.array(CAPACITIES))
+    return jax.jit(jax.vmap(end))
+
+
+@pytest.fixture(scope="module")
+def ends(cycle):
+    return cycle(np.array(CAPACITIES))
 
 
 def test_below_the_hopf_point_swings_die_down(ends):
@@ -77,3 +82,23 @@ def test_seasons_set_the_period_and_exclude_a_species_that_loses_on_average():
     np.testing.assert_allclose(ends.period, 2 * np.pi, rtol=1e-4)
     # Over a cycle log u returns to its value, so u averages to the mean growth rate.
     np.testing.assert_allclose(ends.mean_density, [[1, 0.1], [1, 0]], atol=1e-4)
+
+
+def test_a_cycle_with_a_deep_trough_is_still_a_cycle(cycle):
+    """The prey falls so low that loose steps would lose it, or take it below zero."""
+    p = 40.0
+    end = jax.tree.map(lambda values: values[0], cycle(np.full(len(CAPACITIES), p)))
+
+    def rates(_, logs):
+        prey, predator = np.exp(logs)
+        return [prey_rate(prey, predator, p) / prey, predator_rate(prey, 1.0)]
+
+    def crest(t, logs):
+        return rates(t, logs)[0]
+
+    crest.direction = -1
+    start = np.log([0.8 * p, 0.2])
+    exact = solve_ivp(rates, (0, 600), start, "DOP853", events=crest, rtol=1e-10, atol=1e-10)
+    assert end.status == Status.oscillating
+    assert end.period == pytest.approx(np.diff(exact.t_events[0])[-1], rel=1e-3)
+    assert np.log(end.bottleneck * p) == pytest.approx(exact.y[0].min(), abs=0.5)
