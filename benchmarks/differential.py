@@ -14,6 +14,7 @@ from typing import NamedTuple
 import harness
 import numpy as np
 import xarray as xr
+from scipy.optimize import fsolve
 from textbook_peer import FAMILIES, FOLDER, Peer, draw
 
 import jaxpop
@@ -56,10 +57,20 @@ def reference(peer: Peer, problem: tuple, care: Care) -> End | None:
         return End(False, state)
     window = care.transient + np.linspace(0, 200, 4001)
     times = np.r_[0, window, window + care.transient]
-    means = peer.weights @ peer.run(problem, times, care.rtol, care.atol, 50 * care.steps)
-    earlier, later = (np.array([part.min(0), part.max(0)]) for part in np.split(means, 2))
-    swing = np.ptp(later, axis=0).max()
-    return End(True, later) if abs(later - earlier).max() < 1e-3 * swing else None
+    states = peer.run(problem, times, care.rtol, care.atol, 50 * care.steps)
+    parts = np.split(peer.weights @ states, 2)
+    earlier, later = (np.array([part.min(0), part.max(0)]) for part in parts)
+    before, swing = (np.ptp(window, axis=0).max() for window in (earlier, later))
+    if swing > 1e-4 and abs(later - earlier).max() < 1e-3 * swing:
+        return End(True, later)
+    if not swing < max(1e-4, before / 2):
+        return None
+    # Beside a weakly damped focus odeint's steps stay short, so Newton's method ends the spiral.
+    root = fsolve(peer.rate, states[-1].ravel(), (0.0, problem[1]), xtol=1e-10, full_output=True)[0]
+    state = root.reshape(state.shape)
+    steady = abs(peer.rate(root, 0.0, problem[1])).max() < 1e-9
+    near = abs(state - states[-1]).max() < 1e-4 + 2 * swing
+    return End(False, state) if steady and near and _is_stable(peer, state, problem[1]) else None
 
 
 def agrees(own: End, end: End | None) -> bool:

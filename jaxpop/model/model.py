@@ -110,8 +110,7 @@ class Model(AbstractModel):
 
     def local_rate(self, density: Field, t: ArrayLike = 0.0) -> Field:
         """The reaction alone: du/dt without movement."""
-        rates = self._reaction(list(self.habitat.filled(density)), t)
-        return self.habitat.filled(jnp.stack(rates), 0.0)
+        return self.habitat.filled(jnp.stack(self._reaction(list(density), t)), 0.0)
 
     @jax.jit
     def _rate(self, density: Field, t: ArrayLike) -> Field:

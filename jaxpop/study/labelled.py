@@ -30,6 +30,7 @@ def _variables(model: AbstractModel, result: Any, *leading: str) -> list[Variabl
     return [
         _base.mean_density_variable(result.mean_density, *leading),
         *_base.density_variables(model, result.density, *leading),
+        *(_base.bottleneck_variables(model, result.bottleneck) if "end_time" in own else ()),
         *(Variable(name, dims, getattr(result, name), text) for name, (dims, text) in own.items()),
     ]
 

@@ -64,6 +64,8 @@ def _simplified(name: str, parts: Sequence[Part], dtype: np.dtype) -> Part | Non
             return np.asarray(_ON_KNOWN[name](*parts)).astype(dtype)[()]
     if name == "select_n" and is_known(parts[0]):
         return parts[1 + int(parts[0])]
+    if name == "select_n" and all(_is(part, 0) for part in parts[1:]):
+        return parts[1]
     product = name == "mul" or (name == "and" and dtype.kind == "b")
     if product or name in ("add", "add_any", "or"):
         for one, other in (parts, parts[::-1]):
