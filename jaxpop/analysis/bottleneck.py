@@ -32,10 +32,6 @@ class Record(eqx.Module):
         share = jnp.where(greatest > 0, relative(at.size, greatest), 1)
         return Record(jnp.maximum(self.highest, at.y), greatest, jnp.minimum(self.lowest, share))
 
-    def trough(self, at: Point) -> Scalar:
-        """The `lowest` share among the species that have since recovered from it."""
-        return jnp.min(jnp.where(at.size > 2 * self.lowest * self.greatest, self.lowest, 1))
-
 
 def bottleneck(
     model: AbstractModel, start: Field, record: Record, end: Field, needed: ArrayLike = True

@@ -77,6 +77,13 @@ class March(eqx.Module):
         return jnp.where((self.decline > 0) & (least > self.at.size), least, 0)
 
     @property
+    def trough(self) -> Scalar:
+        """The lowest share of its greatest size at which any species has stopped falling."""
+        lowest, size = self.record.lowest, self.at.size
+        stopped = (self.trend > 0) | (size > 2 * lowest * self.record.greatest)
+        return jnp.min(jnp.where(stopped, lowest, 1))
+
+    @property
     def weights(self) -> Sizes:
         return relative(1, jnp.maximum(self.at.size, self.least))
 
@@ -233,7 +240,7 @@ def march(
         error = error.after(stepper, old.at, step, old.weights)
         doubtful, failed = ~jnp.asarray(calm) & ~(error.doubt <= _DOUBT), new.stop > 0
         # One that came back from below the floor must be followed further down, not more closely.
-        trough = new.record.trough(new.at)
+        trough = new.trough
         deeper = trough < new.floor / 10
         rtol = jnp.where(deeper, new.rtol, jnp.maximum(new.rtol / _TIGHTER, TIGHTEST))
         again = (doubtful & (deeper | ~new.is_tightest)) | (

@@ -17,9 +17,9 @@ from jaxpop.numerics.tolerance import Scalar, Sizes, relative
 # A step's estimate is of one order less than the step. Where it is this share of the move, as over
 # one e-folding, it is about the true error. It overstates that of a shorter step.
 _TRUSTED = 0.03
-# At 1 the rule below is the midpoint rule, which never damps a growing mode however long the step,
-# but no stiff one either. At 0.9 those die away, and growth keeps 95% of its exponent.
-_FLIP = 0.9
+# The midpoint rule never damps a growing mode, however long the step, but no stiff one either. So a
+# long step is damped by this much, which takes 5% off every exponent, and a short one by less.
+_DAMPING = 0.1
 # The largest shift of the clock that is dropped, in steps: as the path speeds up, and as it slows.
 # A larger one is no shift, but a lasting error that happens to lie along a fading motion.
 _SHIFTS = 1.0, 0.03
@@ -53,9 +53,11 @@ class PathError(eqx.Module):
         tried, factors = step.attempt, step.attempt.midpoint_factors
         if factors is None:
             factors = Factored((-stepper.system.jacobian(old.y, old.t)).plus_diagonal(2 / step.h))
-        grown = (1 + _FLIP) * 2 / step.h * factors.solve(self.across) - _FLIP * self.across
         move = tried.y - old.y
         way, slip = jnp.sqrt(squares(move, weights).sum()), length(tried.error, weights)
+        reach = jnp.sqrt(relative(slip, _TRUSTED * way)).clip(max=1)
+        flip = 1 - _DAMPING * reach
+        grown = (1 + flip) * 2 / step.h * factors.solve(self.across) - flip * self.across
         growth = length(grown, weights) - length(self.across, weights)
         # The rule flips the stiff modes at each step, so the length also wavers without growing.
         doubt = relative(growth + jnp.minimum(self.growth, 0), way)
@@ -65,6 +67,5 @@ class PathError(eqx.Module):
         moves = way / self.across[0].size ** 0.5 / stepper.tolerance.rtol
         doubt = jnp.where(moves > jnp.where(speed > self.speed, *_LEAST_MOVES), doubt, 0)
         shift = jnp.where(abs(shift) < jnp.where(speed > self.speed, *_SHIFTS), shift, 0)
-        added = jnp.sqrt(relative(slip, _TRUSTED * way)).clip(max=1) * tried.error
-        across = jnp.where(step.end.size > 0, grown - shift * move + added, 0)
+        across = jnp.where(step.end.size > 0, grown - shift * move + reach * tried.error, 0)
         return select(step.accepted, PathError(across, growth, speed, doubt), self)
