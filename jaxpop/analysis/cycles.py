@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxpop.analysis.march import March, Stop, begin, follow
+from jaxpop.analysis.course import March, Stop, begin, follow
 from jaxpop.analysis.status import Status
 from jaxpop.model.base import AbstractModel
 from jaxpop.model.stencil import Field

@@ -10,10 +10,11 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from jaxpop._errors import InputError
 from jaxpop.analysis import stability
 from jaxpop.analysis.bottleneck import bottleneck
+from jaxpop.analysis.course import March, Stop
 from jaxpop.analysis.cycles import Watch, watch
 from jaxpop.analysis.failures import diagnosed, failure_at_start
 from jaxpop.analysis.implicit import as_steady
-from jaxpop.analysis.march import CAREFUL, LOOSEST, TIGHTEST, March, Stop, march
+from jaxpop.analysis.march import CAREFUL, LOOSEST, TIGHTEST, march
 from jaxpop.analysis.status import Status
 from jaxpop.model.base import AbstractModel, Initial
 from jaxpop.model.stencil import Field
@@ -149,7 +150,7 @@ def _attempt(
     calmed = swings & (watched.march.stop < 0)
 
     # Where on a family a member lands depends on the whole path.
-    tighten = (neutral & (run.rtol > _ON_A_FAMILY)) | (unstable & ~run.is_tightest)
+    tighten = (neutral & (run.rtol > _ON_A_FAMILY)) | (unstable & (run.rtol > TIGHTEST))
     tighter = jnp.where(neutral, _ON_A_FAMILY, jnp.where(run.rtol > CAREFUL, CAREFUL, TIGHTEST))
     # A swing that died down cannot have been around an unstable focus, unless it never left it.
     tighten &= ~(s.calm & unstable & ~invaded)

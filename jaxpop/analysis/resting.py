@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxpop.analysis.march import LOOSEST, Stop, march
+from jaxpop.analysis.course import Stop
+from jaxpop.analysis.march import LOOSEST, march
 from jaxpop.analysis.stability import rounding_rate
 from jaxpop.analysis.status import Status
 from jaxpop.analysis.steady import nearest_root
