@@ -42,20 +42,22 @@ def bottleneck(
     """
     occupied = (end > _OCCUPIED * record.greatest) & model.unsigned(end)
     ground = relative(record.highest, record.greatest)
-    periodic = model.jacobian(end).periodic
+    periodic, supplied = model.jacobian(end).periodic, model.supply(end) > 0
 
     def thinnest(reach: Field) -> Scalar:
         return jnp.min(jnp.where(occupied, reach, 1))
 
     def spread(state: tuple[Field, Bool[Array, ""]]) -> tuple[Field, Bool[Array, ""]]:
-        reach = state[0]
+        # A stage that others give rise to gets as far as they do.
+        reach = jnp.where(supplied, state[0].max(0), state[0])
         for axis, wraps in enumerate(periodic, 1):
             beside = jnp.maximum(*(neighbours(reach, axis, side, wraps) for side in (-1, 1)))
             reach = jnp.maximum(reach, jnp.minimum(beside, ground))
         return reach, (reach > state[0]).any() & (thinnest(reach) < THIN)
 
     has_gap = needed & ((model.shown(ground) < THIN) & (model.peak(end) > 0)).any()
-    seeds = jnp.where(model.supply(end) > 0, 1, relative(start, model.peak(start)))
+    immigrates = model.local_rate(jnp.zeros_like(end)) > 0
+    seeds = jnp.where(immigrates, 1, relative(start, model.peak(start)))
     reach, _ = loops.while_loop(
         lambda state: state[1],
         spread,

@@ -57,6 +57,20 @@ def test_a_study_warns_of_a_population_that_descends_from_a_tail():
     np.testing.assert_allclose(result.bottleneck, [np.nan, result.density[1].min()], rtol=0.05)
 
 
+def test_a_tail_is_traced_through_stages():
+    def thinnest(death):
+        def loss(x):
+            return jnp.where(abs(x - 3) < 2.1, death, 0)
+
+        seeds = Species(K, reaction=lambda seeds, plants, x: 3 * plants - (1 + loss(x)) * seeds)
+        plants = Species(K, reaction=lambda seeds, plants, x: seeds - (loss(x) + plants) * plants)
+        run = jaxpop.simulate(Model(STRAIT, seeds=seeds, plants=plants), [0, MAINLAND], [200.0])
+        return run.bottleneck, (run.density[0].min(1) / run.density[0].max(1)).max()
+
+    found, valley = jax.vmap(thinnest)(np.array([0.0, 5.0]))
+    np.testing.assert_allclose(found, [np.nan, valley[1]], rtol=0.05)
+
+
 @pytest.fixture(scope="module")
 def uniform():
     """One species in a uniform habitat, with births that need mates, deaths and a net influx."""
