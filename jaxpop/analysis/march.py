@@ -114,7 +114,9 @@ def march(
         # One that came back from below the floor must be followed further down, not more closely.
         trough = new.trough
         deeper = trough < new.floor / 10
-        rtol = jnp.where(deeper, new.rtol, jnp.maximum(new.rtol / _TIGHTER, TIGHTEST))
+        # An estimate can cancel by chance, so the next run must also satisfy this one's.
+        factor = jnp.fmax(_TIGHTER, 3 * error.doubt / _DOUBT).clip(max=_TIGHTER**2)
+        rtol = jnp.where(deeper, new.rtol, jnp.maximum(new.rtol / factor, TIGHTEST))
         tighter = (doubtful & (new.rtol > TIGHTEST)) | (failed & (new.rtol > CAREFUL))
         starts_over = tighter | (deeper & (doubtful | failed))
         stop = jnp.select(

@@ -5,22 +5,24 @@ import numpy as np
 import pytest
 from textbook_peer import FAMILIES, draw
 
-# Members of seed 1 that end on the wrong side of a separatrix unless the march starts over.
+SEEDS = {"turing": 2026}
+# Members that end on the wrong side of a separatrix unless the march starts over.
 CLOSE_CALLS = {
     "fronts": [751, 1401, 1826, 3144, 3152],
     "releases": [1168, 1950, 2168, 2195, 3549, 3892],
     "allee": [142, 742, 1468, 2792, 3963],
     "klausmeier": [1340, 1493, 3525, 3930],
+    "turing": [144],
 }
-COUNTS = {"releases": 128, "predator_prey": 8}  # From 128 on, a batch is laid out otherwise.
+COUNTS = {"releases": 256, "predator_prey": 16}  # From 128 on, a batch is laid out otherwise.
 
 
 @pytest.mark.parametrize(
     "name", [pytest.param(n, marks=[pytest.mark.slow] * (n != "releases")) for n in FAMILIES]
 )
 def test_every_member_is_right(name):
-    members = [*range(2 * COUNTS.get(name, 24)), *CLOSE_CALLS.get(name, [])]
-    values = {key: column[members] for key, column in draw(name, 4000, 1).items()}
+    members = [*range(COUNTS.get(name, 48)), *CLOSE_CALLS.get(name, [])]
+    values = {key: column[members] for key, column in draw(name, 4000, SEEDS.get(name, 1)).items()}
     assert differential.verdicts(name, values) == ["right"] * len(members)
 
 
