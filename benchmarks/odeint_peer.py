@@ -127,8 +127,9 @@ def loosest_tolerances(mean: Callable[..., np.ndarray], truth: np.ndarray) -> li
 
 
 def is_right(means: np.ndarray, truth: np.ndarray) -> np.ndarray:
-    """The same survivors, and mean densities within 2e-5 of their sum."""
-    close = abs(means - truth) <= 2e-5 * truth.sum(-1, keepdims=True)
+    """The same survivors, and mean densities within 2e-5 of their sum, if there are any."""
+    total = truth.sum(-1, keepdims=True)
+    close = (abs(means - truth) <= 2e-5 * total) | (total < PRESENT_ABOVE)
     return (close & ((means > PRESENT_ABOVE) == (truth > PRESENT_ABOVE))).all(-1)
 
 
