@@ -11,6 +11,7 @@ from jaxpop.analysis.status import Status
 from jaxpop.model.base import AbstractModel
 from jaxpop.model.stencil import Field, Stencil
 from jaxpop.numerics import arnoldi, loops
+from jaxpop.numerics.cayley import damps_a_probe
 from jaxpop.numerics.lyapunov import is_proved_stable
 
 Groups = Bool[Array, "m *#grid"]
@@ -40,7 +41,7 @@ def balanced_jacobian(model: AbstractModel, density: Field, t: ArrayLike = 0.0) 
 def _proof(
     model: AbstractModel, density: Field, present: Groups, needed: ArrayLike = True
 ) -> Bool[Array, ""]:
-    """Whether a quick proof of stability is found, as for nearly all stable competitors."""
+    """Whether stability is shown quickly, without any eigenvalue."""
 
     def attempt() -> Array:
         matrix = balanced_jacobian(model, density).restricted(present)
@@ -49,9 +50,13 @@ def _proof(
         signs = jnp.where(living & (jnp.cumsum(living, 0) % 2 == 0), -1.0, 1.0)
         return is_proved_stable(matrix, rounding_rate(matrix), signs * jnp.ones_like(density))
 
-    return loops.when(
-        needed, attempt, jnp.asarray(False), lanes=loops.lanes_for(density.shape), unroll=True
-    )
+    lanes = loops.lanes_for(density.shape)
+    proved = loops.when(needed, attempt, jnp.asarray(False), lanes=lanes, unroll=True)
+    # Competitors seldom need more, and on a rectangle Arnoldi's few factorisations cost less.
+    if density.ndim != 2 or model.only_competes:
+        return proved
+    matrix = balanced_jacobian(model, density).restricted(present)
+    return proved | damps_a_probe(matrix, rounding_rate(matrix), needed & ~proved)
 
 
 class Verdict(eqx.Module):

@@ -86,6 +86,11 @@ class AbstractModel(eqx.Module):
         """Which species are densities, that must not go negative."""
         return ~np.reshape(self.signed, (-1, *[1] * (like.ndim - 1)))
 
+    @property
+    def only_competes(self) -> bool:
+        """Whether every species follows the shared logistic law."""
+        return False
+
     def index(self, name: str) -> int:
         """The position of a species in a state."""
         if name not in self.names:

@@ -191,6 +191,10 @@ class Model(AbstractModel):
         return single
 
     @property
+    def only_competes(self) -> bool:
+        return not any(isinstance(rule, Rule) for rule in self.growth)
+
+    @property
     def autonomous(self) -> bool:
         return not any(isinstance(rule, Rule) and "t" in rule.reads for rule in self.growth)
 

@@ -1,10 +1,11 @@
-"""The proof of stability, against dense eigenvalues."""
+"""The two quick tests of stability, against dense eigenvalues."""
 
 import jax
 import numpy as np
 import pytest
 
 from jaxpop.model.stencil import Stencil
+from jaxpop.numerics.cayley import damps_a_probe
 from jaxpop.numerics.lyapunov import is_proved_stable
 
 COUNT, SIGNS = 200, np.array([1.0, -1.0])
@@ -52,3 +53,19 @@ def test_nothing_unstable_is_proved_stable_and_competitors_always_are(grid):
         assert found.any()
         if kind == "competitors":
             assert found[wanted < -margin].all()
+
+
+def test_a_probe_dies_only_if_every_mode_decays():
+    generator, margin = np.random.default_rng(1), 1e-9
+    damps = jax.jit(jax.vmap(lambda m, shift: damps_a_probe(m.plus_diagonal(shift), margin)))
+    for kind in ("competitors", "predators", "any"):
+        matrices = random_stencils(kind, *GRIDS["line"], generator)
+        values = np.linalg.eigvals(jax.vmap(Stencil.dense)(matrices))
+        wanted = generator.choice([-1, 1], COUNT) * 10 ** generator.uniform(-7, 1, COUNT)
+        wanted[:10] = -margin / 2
+        shift = wanted - values.real.max(1)
+        found, values = np.asarray(damps(matrices, shift)), values + shift[:, None]
+        assert not found[wanted > -margin].any()
+        well_damped = (abs(values.imag) < -values.real - margin).all(1)
+        assert well_damped.any()
+        assert found[well_damped].all()
