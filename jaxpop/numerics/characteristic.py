@@ -50,7 +50,10 @@ class Characteristic(eqx.Module):
         if len(matrix) == 1:
             return jnp.sign(matrix[0, 0]), jnp.where(matrix == 0, 0, -matrix / slope)[0, 0]
         phase, quotient = _phase_and_quotient(matrix, slope)
-        return phase, jnp.where(phase == 0, 0, -1 / jnp.trace(quotient))
+        step = -1 / jnp.trace(quotient)
+        # On a root, rounding may leave a determinant where the solve meets a zero pivot.
+        on_root = (phase == 0) | (jnp.isfinite(matrix).all() & ~jnp.isfinite(quotient).all())
+        return phase, jnp.where(on_root, 0, step)
 
     @property
     def span(self) -> Scalar:
