@@ -19,9 +19,9 @@ import scipy.sparse
 import scipy.sparse.linalg
 from jaxtyping import Array
 
-from jaxpop.model.stencil import Field, Stencil
-from jaxpop.numerics.linear.dissection import Dissection
-from jaxpop.numerics.linear.red_black import RedBlack
+from jaxpop.linalg.direct.dissection import Dissection
+from jaxpop.linalg.direct.red_black import RedBlack
+from jaxpop.linalg.stencil import Field, Stencil
 
 SOLVES = 4
 MOST_STORED = 2e8  # numbers, for the methods whose memory grows with the width

@@ -16,21 +16,21 @@ if TYPE_CHECKING:
     from jaxpop import plot as plot
     from jaxpop._errors import InputError as InputError
     from jaxpop._errors import JaxpopWarning as JaxpopWarning
-    from jaxpop.analysis.cosymmetry import cosymmetry as cosymmetry
-    from jaxpop.analysis.delay import DelayModel as DelayModel
-    from jaxpop.analysis.outcome import alone as alone
-    from jaxpop.analysis.outcome import outcome as outcome
-    from jaxpop.analysis.spectrum import invasion_exponent as invasion_exponent
-    from jaxpop.analysis.spectrum import spectrum as spectrum
-    from jaxpop.analysis.status import Status as Status
-    from jaxpop.analysis.steady import steady_state as steady_state
-    from jaxpop.analysis.trajectory import simulate as simulate
-    from jaxpop.ensemble.sweep import Sweep as Sweep
+    from jaxpop.batching.sweep import Sweep as Sweep
+    from jaxpop.integrate.rosenbrock import Rosenbrock as Rosenbrock
+    from jaxpop.kernels.cosymmetry import cosymmetry as cosymmetry
+    from jaxpop.kernels.delay import DelayModel as DelayModel
+    from jaxpop.kernels.outcome import alone as alone
+    from jaxpop.kernels.outcome import outcome as outcome
+    from jaxpop.kernels.spectrum import invasion_exponent as invasion_exponent
+    from jaxpop.kernels.spectrum import spectrum as spectrum
+    from jaxpop.kernels.status import Status as Status
+    from jaxpop.kernels.steady import steady_state as steady_state
+    from jaxpop.kernels.trajectory import simulate as simulate
     from jaxpop.model.habitat import Habitat as Habitat
     from jaxpop.model.model import Model as Model
     from jaxpop.model.species import Species as Species
     from jaxpop.notebook.explorer import explore as explore
-    from jaxpop.numerics.rosenbrock import Rosenbrock as Rosenbrock
     from jaxpop.study.labelled import to_dataset as to_dataset
     from jaxpop.study.landscape import read_density as read_density
     from jaxpop.study.landscape import read_habitat as read_habitat
@@ -44,17 +44,17 @@ _HOMES = {
     "Habitat": "model.habitat",
     "Model": "model.model",
     "Species": "model.species",
-    "DelayModel": "analysis.delay",
-    "Rosenbrock": "numerics.rosenbrock",
-    "Status": "analysis.status",
-    "alone": "analysis.outcome",
-    "outcome": "analysis.outcome",
-    "simulate": "analysis.trajectory",
-    "steady_state": "analysis.steady",
-    "spectrum": "analysis.spectrum",
-    "invasion_exponent": "analysis.spectrum",
-    "cosymmetry": "analysis.cosymmetry",
-    "Sweep": "ensemble.sweep",
+    "DelayModel": "kernels.delay",
+    "Rosenbrock": "integrate.rosenbrock",
+    "Status": "kernels.status",
+    "alone": "kernels.outcome",
+    "outcome": "kernels.outcome",
+    "simulate": "kernels.trajectory",
+    "steady_state": "kernels.steady",
+    "spectrum": "kernels.spectrum",
+    "invasion_exponent": "kernels.spectrum",
+    "cosymmetry": "kernels.cosymmetry",
+    "Sweep": "batching.sweep",
     "Study": "study.study",
     "load": "study.loading",
     "read_density": "study.landscape",

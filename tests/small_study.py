@@ -2,8 +2,8 @@
 
 from unittest import mock
 
-from jaxpop.ensemble.job import Job
-from jaxpop.ensemble.workers import LocalWorkers
+from jaxpop.batching.job import Job
+from jaxpop.batching.workers import LocalWorkers
 
 TEXT = """\
 # Резидент и вселенец

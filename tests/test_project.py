@@ -12,7 +12,8 @@ import jaxpop
 from jaxpop.study.examples import examples
 
 ROOT = Path(__file__).parents[1]
-LAYERS = ["model", "numerics", "analysis", "ensemble", "plot", "study", "notebook", "papers", "cli"]
+LAYERS = "compilation linalg model integrate kernels batching inference continuation"
+LAYERS = f"{LAYERS} io plot study notebook papers cli".split()
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 

@@ -10,9 +10,9 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxpop._errors import InputError, suggestion
+from jaxpop.linalg.stencil import Field, Fields, Stencil
 from jaxpop.model.precision import expect_float64
 from jaxpop.model.ranges import FINITE, NONNEGATIVE, Range
-from jaxpop.model.stencil import Field, Fields, Stencil
 
 Initial = Mapping[str, Any] | Sequence[Any] | ArrayLike
 """Densities by species: a table by name, or a sequence or array in the model's order."""
@@ -49,7 +49,7 @@ class AbstractModel(eqx.Module):
         """`field` with missing values outside the habitat."""
 
     @abc.abstractmethod
-    def pace(self, density: Field) -> Float[Array, ""]:
+    def typical_rate(self, density: Field) -> Float[Array, ""]:
         """A rate that is typical of the large-scale dynamics near `density`."""
 
     @abc.abstractmethod

@@ -4,12 +4,13 @@ from collections.abc import Sequence
 from typing import Any
 
 from jaxpop._errors import InputError, suggestion
+from jaxpop.compilation.tracing import library
 from jaxpop.model.grid import along_axes
 from jaxpop.model.habitat import Habitat, on_grid
-from jaxpop.model.ranges import FINITE, POSITIVE, Range, as_numbers, library
-from jaxpop.model.rule import as_rule
+from jaxpop.model.ranges import FINITE, POSITIVE, Range, as_numbers
 from jaxpop.model.species import Species
 from jaxpop.model.transport import Motion
+from jaxpop.model.user_function import as_user_function
 
 
 def _between(habitat: Habitat, axis: int, values: Any) -> Any:
@@ -28,7 +29,7 @@ def sampled(value: Any, habitat: Habitat, place: str | int, name: str) -> Any:
     """A number as it is, and an array on the nodes or a function as an array at `place`."""
     if callable(value):
         offered = surroundings(habitat, place)
-        values = as_numbers(as_rule(value, offered, name)(offered), name)
+        values = as_numbers(as_user_function(value, offered, name)(offered), name)
         return on_grid(values, habitat.grid, name, offered["p"].shape) if values.ndim else values
     values = as_numbers(value, name)
     if not values.ndim:

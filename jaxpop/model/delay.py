@@ -13,13 +13,14 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxpop import _limits
 from jaxpop._errors import InputError, located
+from jaxpop.compilation.tracing import is_traced, library
+from jaxpop.linalg.stencil import Fields, Stencil
 from jaxpop.model import display
 from jaxpop.model.base import AbstractModel, Initial
 from jaxpop.model.delay_graph import Graph
 from jaxpop.model.delay_reaction import read_reaction
-from jaxpop.model.ranges import FINITE, NONNEGATIVE, as_numbers, is_traced, library
-from jaxpop.model.rule import Rule, as_rule, with_closure_exposed
-from jaxpop.model.stencil import Fields, Stencil
+from jaxpop.model.ranges import FINITE, NONNEGATIVE, as_numbers
+from jaxpop.model.user_function import UserFunction, as_user_function, with_closure_exposed
 
 Densities = Float[Array, " m"]
 Lags = Float[Array, " lag"]
@@ -41,10 +42,10 @@ class DelayModel(AbstractModel):
         signed: the names of the variables that may go negative.
     """
 
-    reactions: tuple[Rule, ...]
+    reactions: tuple[UserFunction, ...]
     delays: Lags
     """One for each lag, that is, for each earlier density that a reaction reads."""
-    histories: tuple[Rule | Float[Array, ""] | None, ...]
+    histories: tuple[UserFunction | Float[Array, ""] | None, ...]
     lagged: tuple[tuple[int, ...], ...] = eqx.field(static=True)
     """For each reaction, the species that its lags read."""
     forced: tuple[bool, ...] = eqx.field(static=True)
@@ -116,7 +117,7 @@ class DelayModel(AbstractModel):
     def before(self, start: Densities, species: int, times: Array) -> Array:
         """A species' history at `times`. At 0 and later it is the limit from the left."""
         history = self.histories[species]
-        if not isinstance(history, Rule):
+        if not isinstance(history, UserFunction):
             return jnp.broadcast_to(start[species] if history is None else history, times.shape)
         fixed = jax.lax.stop_gradient(times)
         earlier = jnp.minimum(fixed, -(jnp.finfo(times.dtype).tiny ** 0.5)) + (times - fixed)
@@ -191,7 +192,7 @@ class DelayModel(AbstractModel):
     def shown(self, field: Fields) -> Fields:
         return field
 
-    def pace(self, density: Densities) -> Float[Array, ""]:
+    def typical_rate(self, density: Densities) -> Float[Array, ""]:
         now, past = self.linearised(density)
         links = jnp.abs(now) + jnp.abs(past).sum(0)
         # A product around a loop of species is a squared rate, whatever their units.
@@ -211,7 +212,9 @@ class DelayModel(AbstractModel):
         i, rule = self.index(name), self.reactions[self.index(name)]
         single = copy.copy(self)
         changes = {
-            "reactions": (Rule(_Alone(i, len(self.names), self.lagged[i]), rule.reads, rule),),
+            "reactions": (
+                UserFunction(_Alone(i, len(self.names), self.lagged[i]), rule.reads, rule),
+            ),
             "delays": self.delays[self._own_lags()[i]],
             "lagged": ((0,) * len(self.lagged[i]),),
         }
@@ -233,7 +236,7 @@ class _Alone(eqx.Module):
     count: int = eqx.field(static=True)
     lagged: tuple[int, ...] = eqx.field(static=True)
 
-    def __call__(self, rule: Rule, named: Mapping[str, Any]) -> Array:
+    def __call__(self, rule: UserFunction, named: Mapping[str, Any]) -> Array:
         now = jnp.where(np.arange(self.count) == self.index, named["now"], 0)
         past = jnp.where(np.array(self.lagged) == self.index, named["past"], 0)
         return rule({"t": named["t"], "now": now, "past": past})
@@ -257,7 +260,7 @@ def _number(value: Any, name: str) -> Any:
 def _history(history: Any) -> Any:
     if not callable(history):
         return None if history is None else _number(history, "the history")
-    rule = as_rule(history, ["t"], "the history")
+    rule = as_user_function(history, ["t"], "the history")
     if getattr(jax.eval_shape(lambda t: rule({"t": t}), 0.0), "shape", None) != ():
         raise InputError("the history must return one number for one time.")
     return with_closure_exposed(rule, {"t": np.zeros(())})

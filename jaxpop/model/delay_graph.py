@@ -7,7 +7,7 @@ import jax
 from jax.extend.core import Literal
 from jaxtyping import Array
 
-from jaxpop._jaxprs import evaluate
+from jaxpop.compilation.jaxprs import evaluate
 
 _UNCHANGED = {"convert_element_type", "broadcast_in_dim", "reshape", "squeeze", "copy"}
 _SAME_ZEROS = _UNCHANGED | {"integer_pow", "pow", "square", "sqrt", "abs", "neg", "div"}

@@ -10,9 +10,10 @@ import numpy as np
 from jaxtyping import Array
 
 from jaxpop._errors import InputError
+from jaxpop.compilation.tracing import is_traced, library
 from jaxpop.model.delay_graph import Graph
-from jaxpop.model.ranges import NONNEGATIVE, is_traced, library
-from jaxpop.model.rule import Rule, as_rule, with_closure_exposed
+from jaxpop.model.ranges import NONNEGATIVE
+from jaxpop.model.user_function import UserFunction, as_user_function, with_closure_exposed
 
 _TIME = 0
 
@@ -20,7 +21,7 @@ _TIME = 0
 class Reaction(NamedTuple):
     """`rule` reads `t`, the densities `now`, and in `past` one density for each of its lags."""
 
-    rule: Rule
+    rule: UserFunction
     delays: list[Any]
     lagged: list[int]
     """The species that each lag reads."""
@@ -32,7 +33,7 @@ class _OnArrays(eqx.Module):
 
     names: tuple[str, ...] = eqx.field(static=True)
 
-    def __call__(self, rule: Rule, named: Mapping[str, Array]) -> Array:
+    def __call__(self, rule: UserFunction, named: Mapping[str, Array]) -> Array:
         t, now, unread = named["t"], named["now"], iter(named["past"])
 
         def read(species: int, when: Any) -> Array:
@@ -47,7 +48,9 @@ def _offered(names: Sequence[str], t: Any, read: Callable[[int, Any], Any]) -> M
     return {"t": t} | {name: functools.partial(read, i) for i, name in enumerate(names)}
 
 
-def _probed(rule: Rule, names: Sequence[str], t: Any, density: Any) -> tuple[Any, list[Any]]:
+def _probed(
+    rule: UserFunction, names: Sequence[str], t: Any, density: Any
+) -> tuple[Any, list[Any]]:
     """The rate if all were at `density`, and the species and the time of each lookup."""
     lookups = []
 
@@ -61,7 +64,7 @@ def _probed(rule: Rule, names: Sequence[str], t: Any, density: Any) -> tuple[Any
         return rule(_offered(names, t, read)), lookups
 
 
-def _graph(rule: Rule, names: Sequence[str]) -> Graph:
+def _graph(rule: UserFunction, names: Sequence[str]) -> Graph:
     """Its outputs are the rate, and then the time of each lookup."""
 
     def outputs(t: Array, density: Array) -> list[Any]:
@@ -83,7 +86,7 @@ def read_reaction(function: Any, names: tuple[str, ...]) -> Reaction:
     """`function` takes by name `t` and any of the species, each as a function of time."""
     if not callable(function):
         raise InputError("the reaction must be a function, such as lambda N, t: -N(t - 1).")
-    rule = as_rule(function, ["t", *names], "the reaction")
+    rule = as_user_function(function, ["t", *names], "the reaction")
     graph = _graph(rule, names)
     lookups = _probed(rule, names, np.float64(0), np.float64(1))[1]
     delays, lagged = [], []
@@ -104,15 +107,17 @@ def read_reaction(function: Any, names: tuple[str, ...]) -> Reaction:
         delays += list(library(when).ravel(0 - when))
         lagged += [species] * np.size(when)
 
-    on_arrays = Rule(_OnArrays(names), ("t", "now", "past"), rule)
-    if not isinstance(function, Rule):
+    on_arrays = UserFunction(_OnArrays(names), ("t", "now", "past"), rule)
+    if not isinstance(function, UserFunction):
         on_arrays = _exposed(on_arrays, len(names), len(lagged))
     return Reaction(on_arrays, delays, lagged, _TIME in graph.reads(graph.outputs[0]))
 
 
-def _exposed(rule: Rule, species: int, lags: int) -> Rule:
+def _exposed(rule: UserFunction, species: int, lags: int) -> UserFunction:
     """`rule` with the traced values that it closes over as leaves, if there are any."""
     example = {"t": np.zeros(()), "now": np.ones(species), "past": np.ones(lags)}
-    closed = as_rule(lambda t, now, past: rule({"t": t, "now": now, "past": past}), example, "")
+    closed = as_user_function(
+        lambda t, now, past: rule({"t": t, "now": now, "past": past}), example, ""
+    )
     exposed = with_closure_exposed(closed, example)
     return rule if exposed is closed else exposed

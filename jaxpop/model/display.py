@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 import equinox as eqx
 import numpy as np
 
+from jaxpop.compilation.tracing import is_traced
 from jaxpop.model.grid import AXES, SIDES
-from jaxpop.model.ranges import is_traced
-from jaxpop.model.rule import Rule
+from jaxpop.model.user_function import UserFunction
 
 if TYPE_CHECKING:
     from jaxpop.model.habitat import Habitat
@@ -28,9 +28,9 @@ def number(value: Any) -> str:
     return low if low == high else f"[{low} … {high}]"
 
 
-def reaction(rule: Rule, reads: Iterable[str]) -> str:
+def reaction(rule: UserFunction, reads: Iterable[str]) -> str:
     """The formula with its parameters, or else a function of what it `reads`."""
-    while isinstance(rule.constants, Rule):
+    while isinstance(rule.constants, UserFunction):
         rule = rule.constants
     if (text := getattr(rule.function, "text", None)) is None:
         return f"f({', '.join(reads)})"
@@ -61,7 +61,7 @@ def _equations(model: "Model") -> Iterator[str]:
         else:
             pairs = zip(AXES, motions, strict=True)
             terms = [f"∂{x}({_flux(name, motion, names, f'∂{x} ')})" for x, motion in pairs]
-        if isinstance(growth, Rule):
+        if isinstance(growth, UserFunction):
             terms.append(reaction(growth, growth.reads))
         else:
             terms.append(f"{number(growth)} {name} (1 − {crowd}/p)")

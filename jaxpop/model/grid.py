@@ -11,7 +11,8 @@ from jaxtyping import Array, Float
 
 from jaxpop import _limits
 from jaxpop._errors import InputError, suggestion
-from jaxpop.model.ranges import POSITIVE, as_numbers, library
+from jaxpop.compilation.tracing import library
+from jaxpop.model.ranges import POSITIVE, as_numbers
 
 Edge = Literal["no_flux", "hostile", "periodic"]
 Edges = Edge | Mapping[str, Edge]

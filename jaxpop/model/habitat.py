@@ -10,10 +10,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxpop._errors import InputError, suggestion
+from jaxpop.compilation.tracing import is_traced, library
+from jaxpop.linalg.stencil import Fields
 from jaxpop.model import display
 from jaxpop.model.grid import Edge, Edges, Grid, along_axes, edges_by_side
-from jaxpop.model.ranges import POSITIVE, as_numbers, is_traced, library
-from jaxpop.model.stencil import Fields
+from jaxpop.model.ranges import POSITIVE, as_numbers
 
 Scheme = Literal["central", "fitted"]
 

@@ -11,15 +11,15 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxpop import _limits
 from jaxpop._errors import InputError, located
+from jaxpop.linalg.stencil import Field, Fields, Stencil
 from jaxpop.model import coefficients, display
 from jaxpop.model.base import AbstractModel, Initial
 from jaxpop.model.habitat import Habitat, on_grid
 from jaxpop.model.parabolicity import is_parabolic
 from jaxpop.model.ranges import FINITE, POSITIVE, without_rounding_dips
-from jaxpop.model.rule import Rule, as_rule, with_closure_exposed
 from jaxpop.model.species import Species
-from jaxpop.model.stencil import Field, Fields, Stencil
 from jaxpop.model.transport import Motion, Transport, pointwise_jacobian
+from jaxpop.model.user_function import UserFunction, as_user_function, with_closure_exposed
 
 RESERVED = ("x", "y", "p", "t", "resource")
 
@@ -33,7 +33,7 @@ class Model(AbstractModel):
 
     habitat: Habitat
     transport: tuple[Transport, ...]
-    growth: tuple[Float[Array, "*#grid"] | Rule, ...]
+    growth: tuple[Float[Array, "*#grid"] | UserFunction, ...]
     """For each species, eta of the shared logistic law or else its own reaction."""
     names: tuple[str, ...] = eqx.field(static=True)
     signed: tuple[bool, ...] = eqx.field(static=True)
@@ -81,7 +81,7 @@ class Model(AbstractModel):
         offered = coefficients.surroundings(self.habitat, "cells") | {"t": t}
         offered |= zip(self.names, parts, strict=True)
 
-        def react(rule: Rule) -> Array:
+        def react(rule: UserFunction) -> Array:
             def at_node(_: Array, *values: Array) -> Array:
                 return jnp.asarray(rule(dict(zip(rule.reads, values, strict=True))), room.dtype)
 
@@ -90,7 +90,7 @@ class Model(AbstractModel):
             return jnp.vectorize(at_node)(room, *values)
 
         return [
-            react(growth) if isinstance(growth, Rule) else growth * part * room
+            react(growth) if isinstance(growth, UserFunction) else growth * part * room
             for growth, part in zip(self.growth, parts, strict=True)
         ]
 
@@ -141,7 +141,7 @@ class Model(AbstractModel):
     def shown(self, field: Fields) -> Fields:
         return self.habitat.shown(field)
 
-    def pace(self, density: Field) -> Float[Array, ""]:
+    def typical_rate(self, density: Field) -> Float[Array, ""]:
         blocks = self._reaction_blocks(density, 0.0)
         # A product around a loop of species is a squared rate, whatever their units.
         reacting = jnp.sqrt(jnp.max(jnp.abs(blocks * blocks.swapaxes(0, 1)), (0, 1)))
@@ -192,18 +192,18 @@ class Model(AbstractModel):
 
     @property
     def only_competes(self) -> bool:
-        return not any(isinstance(rule, Rule) for rule in self.growth)
+        return not any(isinstance(rule, UserFunction) for rule in self.growth)
 
     @property
     def autonomous(self) -> bool:
-        return not any(isinstance(rule, Rule) and "t" in rule.reads for rule in self.growth)
+        return not any(isinstance(rule, UserFunction) and "t" in rule.reads for rule in self.growth)
 
 
 def _growth(species: Species, names: Sequence[str], habitat: Habitat) -> Any:
     if species.reaction is None:
         return coefficients.coefficient(species.growth, habitat, "cells", "growth", FINITE)
     offered = [*names, *habitat.grid.points(), "p", "t"]
-    rule = as_rule(species.reaction, offered, "reaction")
+    rule = as_user_function(species.reaction, offered, "reaction")
     example = dict.fromkeys(offered, jax.ShapeDtypeStruct((), jnp.result_type(float)))
     shape = getattr(jax.eval_shape(lambda named: rule(named), example), "shape", None)
     if shape != ():

@@ -6,8 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
+from jaxpop.linalg.stencil import Field
 from jaxpop.model.habitat import Habitat
-from jaxpop.model.stencil import Field
 from jaxpop.model.transport import Transport
 
 

@@ -3,15 +3,10 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from jaxpop._errors import InputError
-
-
-def is_traced(values: Any) -> bool:
-    """Whether any of `values` is unknown for now, inside `jit`, `vmap` or `grad`."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))  # pyright: ignore[reportAttributeAccessIssue]
+from jaxpop.compilation.tracing import is_traced, library
 
 
 class Range(NamedTuple):
@@ -35,11 +30,6 @@ class Range(NamedTuple):
 FINITE = Range("a finite number", lambda v: abs(v) < np.inf)
 POSITIVE = Range("positive and finite", lambda v: (v > 0) & (v < np.inf))
 NONNEGATIVE = Range("zero or positive, and finite", lambda v: (v >= 0) & (v < np.inf))
-
-
-def library(*values: Any) -> Any:
-    """NumPy while all `values` are known, so that they can be checked without compiling."""
-    return jax.numpy if is_traced(values) else np
 
 
 def as_numbers(value: Any, name: str) -> Any:

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxpop.linalg.stencil import Blocks, Field
 from jaxpop.model.habitat import Habitat
-from jaxpop.model.stencil import Blocks, Field
 
 OnFaces = Float[Array, "*#faces"]
 

@@ -11,14 +11,14 @@ from matplotlib.figure import Figure
 
 from jaxpop import plot
 from jaxpop._errors import JaxpopWarning
-from jaxpop.analysis.status import REMEDIES, Status
-from jaxpop.ensemble.sweep import Sweep
-from jaxpop.ensemble.tally import classify
-from jaxpop.ensemble.workers import LocalWorkers
+from jaxpop.batching.classification import classify
+from jaxpop.batching.sweep import Sweep
+from jaxpop.batching.workers import LocalWorkers
+from jaxpop.kernels.status import REMEDIES, Status
 from jaxpop.model.delay import DelayModel
 from jaxpop.model.model import Model
-from jaxpop.model.rule import Rule
-from jaxpop.study.setup import STATES, holds_states
+from jaxpop.model.user_function import UserFunction
+from jaxpop.study.factory import STATES, holds_states
 from jaxpop.study.study import Study
 
 _MODES = 8
@@ -46,11 +46,13 @@ def _usual_times(study: Study) -> Any:
     if isinstance(own, Mapping) or np.size(own) > 1:
         return own
     model, start = study.build()
-    unit = 1 / float(model.pace(start))
+    unit = 1 / float(model.typical_rate(start))
     if isinstance(model, DelayModel):
         return np.linspace(0, 30 * max(unit, float(model.longest_delay)), 601)
     # Competitors exclude each other over many decades, where a reaction may cycle.
-    if isinstance(model, Model) and not any(isinstance(rule, Rule) for rule in model.growth):
+    if isinstance(model, Model) and not any(
+        isinstance(rule, UserFunction) for rule in model.growth
+    ):
         return np.geomspace(0.03 * unit, 1e6 * unit, 61)
     return np.linspace(0, 200 * unit, 201)
 

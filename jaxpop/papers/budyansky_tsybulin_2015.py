@@ -4,7 +4,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from jaxpop import plot
-from jaxpop.analysis.status import Status
+from jaxpop.kernels.status import Status
 from jaxpop.papers.paper import Claim, Exhibit, Paper, Results, Verdict
 from jaxpop.papers.reading import drawn, ends, mixtures, near, paths, shares, standard
 

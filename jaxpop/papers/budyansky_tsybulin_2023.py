@@ -2,7 +2,7 @@
 
 import xarray as xr
 
-from jaxpop.analysis.status import Status
+from jaxpop.kernels.status import Status
 from jaxpop.papers.paper import Claim, Paper, Results
 from jaxpop.papers.reading import ends, mixtures, near, paths, standard
 

@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from jaxpop.analysis.status import Status
+from jaxpop.kernels.status import Status
 from jaxpop.papers.paper import Claim, Paper, Results, Verdict
 from jaxpop.papers.reading import standard
 
@@ -16,7 +16,7 @@ _FIG_2, _WEAKER, _STRONGER, _LATER, _SLOWER, _LARGE_START = range(6)
 _WORDS = {Status.settled: "settles", Status.oscillating: "cycles", Status.extinct: "dies"}
 
 
-def _fate(results: Results, scenario: int) -> str:
+def _end(results: Results, scenario: int) -> str:
     status = Status(results["eq17_scenarios"]["status"][scenario].item())
     return _WORDS.get(status, status.name)
 
@@ -72,7 +72,7 @@ PAPER = Paper(
             "Fig. 2",
             "After the crisis the population",
             "settles",
-            partial(_fate, scenario=_FIG_2),
+            partial(_end, scenario=_FIG_2),
             "The equilibrium is only weakly unstable, so the swings shrink for a long time "
             "before they stop shrinking.",
         ),
@@ -80,7 +80,7 @@ PAPER = Paper(
             "Text",
             "With δ lowered to 5 it",
             "cycles",
-            partial(_fate, scenario=_WEAKER),
+            partial(_end, scenario=_WEAKER),
             "We find the two regimes the other way round: the cycle needs the larger δ.",
         ),
         Claim(
@@ -97,12 +97,12 @@ PAPER = Paper(
             lambda r: _of(r, "trough_density", _FIG_2, _LATER),
             judge=_falls,
         ),
-        Claim("Text", "With r halved it", "dies", partial(_fate, scenario=_SLOWER)),
+        Claim("Text", "With r halved it", "dies", partial(_end, scenario=_SLOWER)),
         Claim(
             "Text",
             "From N(0) = 2J/3 with m = 3 it",
             "settles",
-            partial(_fate, scenario=_LARGE_START),
+            partial(_end, scenario=_LARGE_START),
         ),
         Claim("Eq. 16", "An aggressive invader", "dies after 2 maxima", _maxima),
         Claim(

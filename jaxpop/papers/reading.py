@@ -9,7 +9,7 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from jaxpop import plot
-from jaxpop.ensemble.tally import classify
+from jaxpop.batching.classification import classify
 from jaxpop.papers.paper import Exhibit
 
 _LOST = 1e-6

@@ -12,8 +12,8 @@ import xarray as xr
 
 from jaxpop import _runtime
 from jaxpop._errors import InputError, JaxpopWarning, suggestion
-from jaxpop.ensemble.progress import progress_bar
-from jaxpop.ensemble.workers import cores
+from jaxpop.batching.progress import progress_bar
+from jaxpop.batching.workers import cores
 from jaxpop.papers import (
     budyansky_2023,
     budyansky_tsybulin_2015,

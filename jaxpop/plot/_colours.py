@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.colors import ListedColormap, to_hex, to_rgb
 
-from jaxpop.analysis.status import Status
+from jaxpop.kernels.status import Status
 from jaxpop.plot._text import status_words
 
 DENSITY_SCALE = "viridis"

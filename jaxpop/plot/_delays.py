@@ -8,7 +8,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 
 from jaxpop._errors import InputError
-from jaxpop.analysis.status import Status
+from jaxpop.kernels.status import Status
 from jaxpop.plot._colours import INK, RESOURCE, species_colour
 from jaxpop.plot._keys import Key
 from jaxpop.plot._means import draw_history

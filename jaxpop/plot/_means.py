@@ -12,7 +12,7 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 
 from jaxpop._errors import InputError, located
-from jaxpop.analysis.status import REMEDIES
+from jaxpop.kernels.status import REMEDIES
 from jaxpop.plot._colours import GUIDE, INK, LINE_SCALE, species_colour
 from jaxpop.plot._keys import Key
 from jaxpop.plot._members import (

@@ -13,7 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from jaxpop.analysis.status import REMEDIES
+from jaxpop.kernels.status import REMEDIES
 from jaxpop.plot._keys import Key, explain, make_room
 from jaxpop.plot._members import leading, parameters
 from jaxpop.plot._text import caption, plain, status_words

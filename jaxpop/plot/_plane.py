@@ -14,7 +14,7 @@ from matplotlib.patches import Patch, PathPatch
 from matplotlib.path import Path
 
 from jaxpop._errors import InputError, suggestion
-from jaxpop.analysis.status import REMEDIES, Status
+from jaxpop.kernels.status import REMEDIES, Status
 from jaxpop.plot._colours import INK, Zone, failure_zone, survivors_zone
 from jaxpop.plot._members import (
     Ruler,

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FixedLocator, NullLocator
 
-from jaxpop.analysis.status import Status
+from jaxpop.kernels.status import Status
 from jaxpop.plot._colours import GUIDE, INK
 from jaxpop.plot._keys import Key
 from jaxpop.plot._members import allow_dims, along, checked, space_dims, sweep_dims

@@ -6,7 +6,7 @@ from collections.abc import Collection
 import numpy as np
 import xarray as xr
 
-from jaxpop.analysis.status import Status
+from jaxpop.kernels.status import Status
 
 
 def plain(text: object, width: int | None = None) -> str:

@@ -10,9 +10,9 @@ from matplotlib.patches import Patch
 from matplotlib.ticker import PercentFormatter
 
 from jaxpop._errors import InputError
-from jaxpop.analysis.invasibility import Invasion, zone_of
-from jaxpop.analysis.status import Status
-from jaxpop.ensemble.tally import classify
+from jaxpop.batching.classification import classify
+from jaxpop.kernels.invasibility import Invasion, zone_of
+from jaxpop.kernels.status import Status
 from jaxpop.plot._colours import START_DECIDES, Zone, failure_zone, survivors_zone
 from jaxpop.plot._keys import Key
 from jaxpop.plot._members import allow_dims, along, checked, leading, sweep_dims

@@ -1,4 +1,4 @@
-"""The setup that a study file without a habitat describes."""
+"""The factory that a study file without a habitat describes."""
 
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxpop._errors import InputError, located
-from jaxpop.analysis.delay import DelayModel
-from jaxpop.ensemble.job import Values
-from jaxpop.ensemble.sweep import Sweep
+from jaxpop.batching.job import Values
+from jaxpop.batching.sweep import Sweep
+from jaxpop.kernels.delay import DelayModel
 from jaxpop.model.base import AbstractModel
 from jaxpop.model.ranges import FINITE, NONNEGATIVE
-from jaxpop.model.rule import Rule
+from jaxpop.model.user_function import UserFunction
+from jaxpop.study.factory import ModelFactory
 from jaxpop.study.formula import Formula
 from jaxpop.study.schema import SpeciesTable, StudyFile
-from jaxpop.study.setup import Setup
 
 _SCREENED = 2**18
 
@@ -57,10 +57,10 @@ def _parts(formula: Formula) -> Iterator[Formula]:
         yield from _parts(Formula.inside(lookup))
 
 
-def _rule(formula: Formula, values: Values, species: Collection[str] = ()) -> Rule:
+def _rule(formula: Formula, values: Values, species: Collection[str] = ()) -> UserFunction:
     names = (name for part in _parts(formula) for name in part.names)
     parameters = {name: values[name] for name in names if name in values}
-    return Rule(_Evaluation(formula), ("t", *species), parameters)
+    return UserFunction(_Evaluation(formula), ("t", *species), parameters)
 
 
 def _population(name: str, table: SpeciesTable, file: StudyFile) -> _Population:
@@ -83,12 +83,12 @@ def _population(name: str, table: SpeciesTable, file: StudyFile) -> _Population:
 
 
 @dataclass(frozen=True)
-class DelaySetup(Setup):
+class DelayFactory(ModelFactory):
     species: tuple[_Population, ...]
 
     @staticmethod
-    def read(file: StudyFile) -> "DelaySetup":
-        """The setup, with every name in its formulas checked."""
+    def read(file: StudyFile) -> "DelayFactory":
+        """The factory, with every name in its formulas checked."""
         for key, names in (("parameters", file.parameters), ("species", file.species)):
             if "t" in names:
                 raise InputError(f"{key}.t: this name is taken by the time. Rename it.")
@@ -96,7 +96,7 @@ class DelaySetup(Setup):
         for name, table in file.species.items():
             with located(f"species.{name}"):
                 species.append(_population(name, table, file))
-        return DelaySetup(tuple(species))
+        return DelayFactory(tuple(species))
 
     def build(self, values: Values) -> tuple[DelayModel, dict[str, Any]]:
         names = [one.name for one in self.species]

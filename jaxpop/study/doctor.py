@@ -10,13 +10,13 @@ import numpy as np
 
 from jaxpop import _runtime
 from jaxpop._version import __version__
-from jaxpop.analysis.outcome import outcome
-from jaxpop.analysis.status import Status
-from jaxpop.ensemble import missing_gpu, workers
+from jaxpop.batching import missing_gpu, workers
+from jaxpop.compilation import path
+from jaxpop.kernels.outcome import outcome
+from jaxpop.kernels.status import Status
 from jaxpop.model.habitat import Habitat
 from jaxpop.model.model import Model
 from jaxpop.model.species import Species
-from jaxpop.numerics import path
 
 _INTERVALS = 16
 _TOLERANCE = 1e-9

@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from jaxpop._errors import InputError, suggestion
-from jaxpop.study.text import TYPOGRAPHY
+from jaxpop.io.text import TYPOGRAPHY
 
 Document = dict[str, Any]
 

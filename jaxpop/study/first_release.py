@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpop.ensemble.sweep import Sweep
+from jaxpop.batching.sweep import Sweep
 
 Keys = Mapping[str, Any]
 Convert = Callable[[Any], Any]

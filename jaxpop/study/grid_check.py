@@ -7,8 +7,8 @@ import numpy as np
 import xarray as xr
 
 from jaxpop._errors import JaxpopWarning
-from jaxpop.ensemble.sweep import Sweep
-from jaxpop.ensemble.tally import at_edges, labels
+from jaxpop.batching.classification import at_edges, labels
+from jaxpop.batching.sweep import Sweep
 
 DEFAULT_MEMBERS = 16
 _UNRESOLVED = 0.5

@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from jaxpop import _installation
-from jaxpop.ensemble.job import Columns
+from jaxpop.batching.job import Columns
 from jaxpop.study import first_release
 from jaxpop.study.plan import Plan
 from jaxpop.study.tables import Table, plain
@@ -92,7 +92,7 @@ class Identity:
         described = json.dumps(
             [
                 _canonical(self._tables, file[1]) if file else _PYTHON,
-                plan.context.setup.data_digests(),
+                plan.context.factory.data_digests(),
                 _canonical(self._task, task[1]),
                 [[dimension.name, *dimension.values] for dimension in sweep.dimensions],
                 [[name, values.shape] for name, values in numbers],
@@ -115,7 +115,7 @@ class Identity:
             return False
         context = self._plan.context
         facts = first_release.Facts(context.state_shape, _number_of_eigenvalues(context.model))
-        digests, fixed = context.setup.data_digests(), self._plan.fixed
+        digests, fixed = context.factory.data_digests(), self._plan.fixed
         return stored in first_release.fingerprints(
             self._tables, digests, self._task, fixed, context.sweep, facts
         )

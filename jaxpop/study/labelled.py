@@ -6,9 +6,9 @@ import numpy as np
 import xarray as xr
 
 from jaxpop._errors import InputError
-from jaxpop.analysis.trajectory import Trajectory, checked_times
-from jaxpop.ensemble.job import Variable
-from jaxpop.ensemble.sweep import Sweep
+from jaxpop.batching.job import Variable
+from jaxpop.batching.sweep import Sweep
+from jaxpop.kernels.trajectory import Trajectory, checked_times
 from jaxpop.model.base import AbstractModel
 from jaxpop.study import result as results
 from jaxpop.study.tasks import _base

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from jaxpop._errors import InputError, located
+from jaxpop.io.fills import is_sentinel
+from jaxpop.io.rasters import Raster, read_raster
 from jaxpop.model.grid import Edges
 from jaxpop.model.habitat import Habitat, Scheme
-from jaxpop.study.data.fills import is_sentinel
-from jaxpop.study.data.rasters import Raster, read_raster
 from jaxpop.study.schema import FromFile, HabitatTable, SpeciesTable
 
 

@@ -8,15 +8,15 @@ import numpy as np
 
 from jaxpop import _limits
 from jaxpop._errors import InputError, located
-from jaxpop.ensemble.sweep import Sweep
+from jaxpop.batching.sweep import Sweep
+from jaxpop.io.text import read_text
 from jaxpop.study import document
-from jaxpop.study.delayed import DelaySetup
+from jaxpop.study.delayed import DelayFactory
 from jaxpop.study.examples import find
+from jaxpop.study.factory import ModelFactory
 from jaxpop.study.schema import StudyFile
-from jaxpop.study.setup import Setup
-from jaxpop.study.spatial import SpatialSetup
+from jaxpop.study.spatial import SpatialFactory
 from jaxpop.study.study import Origin, Study
-from jaxpop.study.text import read_text
 
 
 def _sweep(file: StudyFile) -> Sweep:
@@ -40,13 +40,13 @@ def _sweep(file: StudyFile) -> Sweep:
         )
 
 
-def _setup(file: StudyFile, folder: Path) -> Setup:
+def _factory(file: StudyFile, folder: Path) -> ModelFactory:
     for name in file.species:
         if name in file.parameters:
             raise InputError(f"'{name}' names both a species and a parameter. Rename one.")
     if file.habitat is None:
-        return DelaySetup.read(file)
-    return SpatialSetup.read(file, file.habitat, folder)
+        return DelayFactory.read(file)
+    return SpatialFactory.read(file, file.habitat, folder)
 
 
 def load(study: str | Path, overrides: Mapping[str, Any] | None = None) -> Study:
@@ -66,8 +66,13 @@ def load(study: str | Path, overrides: Mapping[str, Any] | None = None) -> Study
         tables = document.parse(text)
         document.override(tables, overrides or {})
         file = StudyFile.read(tables)
-        setup, sweep = _setup(file, path.parent), _sweep(file)
+        factory, sweep = _factory(file, path.parent), _sweep(file)
     origin = Origin(path, text, dict(overrides or {}), (tables, file))
     return Study(
-        setup, file.task, parameters=file.parameters, sweep=sweep, title=file.title, _origin=origin
+        factory,
+        file.task,
+        parameters=file.parameters,
+        sweep=sweep,
+        title=file.title,
+        _origin=origin,
     )

@@ -14,8 +14,8 @@ import h5py
 import xarray as xr
 
 from jaxpop._errors import InputError, JaxpopWarning
-from jaxpop.ensemble.job import Variable
-from jaxpop.ensemble.store import (
+from jaxpop.batching.job import Variable
+from jaxpop.batching.store import (
     Checkpoint,
     member_bytes,
     remove,
@@ -23,8 +23,8 @@ from jaxpop.ensemble.store import (
     stored_sample,
 )
 from jaxpop.study.identity import TRIAL_MEMBERS, Identity
-from jaxpop.study.netcdf import write_netcdf
 from jaxpop.study.result import sample_of
+from jaxpop.study.result_file import write_netcdf
 from jaxpop.study.summary import write_summary
 
 RESULT, SUMMARY, CHECKPOINT = "result.nc", "summary.csv", "unfinished"

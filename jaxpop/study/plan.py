@@ -10,14 +10,14 @@ import numpy as np
 import xarray as xr
 
 from jaxpop._errors import located
-from jaxpop.ensemble import adaptive, runner
-from jaxpop.ensemble.job import Job, Values, Variable
-from jaxpop.ensemble.progress import progress_bar
-from jaxpop.ensemble.store import Store
-from jaxpop.ensemble.workers import Workers, even_width
-from jaxpop.numerics import path
+from jaxpop.batching import adaptive, runner
+from jaxpop.batching.job import Job, Values, Variable
+from jaxpop.batching.progress import progress_bar
+from jaxpop.batching.store import Store
+from jaxpop.batching.workers import Workers, even_width
+from jaxpop.compilation import path
 from jaxpop.study import result as results
-from jaxpop.study.setup import Setup
+from jaxpop.study.factory import ModelFactory
 from jaxpop.study.tasks._base import Context, Task
 
 _LARGE_STATE = 100_000
@@ -26,13 +26,13 @@ _LARGE_STATE = 100_000
 @dataclasses.dataclass(frozen=True)
 class _Stage:
     task: Task
-    setup: Setup
+    factory: ModelFactory
     quick: bool
     habitat_varies: bool
 
     def __call__(self, values: Values) -> Sequence[Variable]:
-        own = results.habitat_variables(self.setup.model(values)) if self.habitat_varies else []
-        return [*own, *self.task.member(self.setup, values, self.quick)]
+        own = results.habitat_variables(self.factory.model(values)) if self.habitat_varies else []
+        return [*own, *self.task.member(self.factory, values, self.quick)]
 
 
 class Plan:
@@ -46,7 +46,7 @@ class Plan:
         stages = (True, False) if staged and task.is_staged(context.model) else (False,)
         widest = workers.widest(math.prod(context.state_shape) * task.states_held())
         self.job = Job(
-            stages=tuple(_Stage(task, context.setup, quick, varies) for quick in stages),
+            stages=tuple(_Stage(task, context.factory, quick, varies) for quick in stages),
             fixed=self.fixed,
             sweep=sweep,
             width=even_width(sweep.size, widest, workers.count()),

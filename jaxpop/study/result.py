@@ -12,10 +12,10 @@ import xarray as xr
 
 from jaxpop._errors import InputError, JaxpopWarning
 from jaxpop._version import __version__
-from jaxpop.analysis.status import Status
-from jaxpop.ensemble.job import Columns, Variable
-from jaxpop.ensemble.store import spread_over
-from jaxpop.ensemble.sweep import Sweep
+from jaxpop.batching.job import Columns, Variable
+from jaxpop.batching.store import spread_over
+from jaxpop.batching.sweep import Sweep
+from jaxpop.kernels.status import Status
 from jaxpop.model.base import AbstractModel
 from jaxpop.model.grid import AXES
 from jaxpop.model.model import Model

@@ -1,4 +1,4 @@
-"""The setup that a study file with a habitat describes."""
+"""The factory that a study file with a habitat describes."""
 
 import math
 from collections.abc import Collection, Iterator, Mapping
@@ -9,21 +9,21 @@ from typing import Any
 import numpy as np
 
 from jaxpop._errors import InputError, located, suggestion
-from jaxpop.analysis.outcome import alone
-from jaxpop.ensemble.job import Values
-from jaxpop.ensemble.sweep import Sweep
+from jaxpop.batching.job import Values
+from jaxpop.batching.sweep import Sweep
+from jaxpop.io.rasters import Raster
+from jaxpop.kernels.outcome import alone
 from jaxpop.model import coefficients
 from jaxpop.model.grid import AXES
 from jaxpop.model.habitat import Habitat
 from jaxpop.model.model import RESERVED, Model
 from jaxpop.model.ranges import FINITE, NONNEGATIVE, POSITIVE, without_rounding_dips
-from jaxpop.model.rule import Rule
 from jaxpop.model.species import Species
+from jaxpop.model.user_function import UserFunction
 from jaxpop.study import landscape
-from jaxpop.study.data.rasters import Raster
+from jaxpop.study.factory import ModelFactory
 from jaxpop.study.formula import Formula
 from jaxpop.study.schema import FromFile, HabitatTable, SpeciesTable, StudyFile
-from jaxpop.study.setup import Setup
 
 _SCREENED_AT_ONCE = 2**21
 _SCREENINGS = 64
@@ -41,17 +41,17 @@ class _WithParameters:
         return self.formula({**parameters, **named})
 
 
-def _rule(formula: Formula | None, values: Values) -> Rule | None:
+def _rule(formula: Formula | None, values: Values) -> UserFunction | None:
     """A formula with its parameters filled in."""
     if formula is None:
         return None
     reads = tuple(name for name in formula.names if name not in values)
     parameters = {name: values[name] for name in formula.names if name in values}
-    return Rule(_WithParameters(formula), reads, parameters)
+    return UserFunction(_WithParameters(formula), reads, parameters)
 
 
 @dataclass(frozen=True)
-class SpatialSetup(Setup):
+class SpatialFactory(ModelFactory):
     habitat: HabitatTable
     species: tuple[tuple[str, SpeciesTable], ...]
     digests: tuple[str, ...]
@@ -59,18 +59,18 @@ class SpatialSetup(Setup):
     refine: int = 1
 
     @staticmethod
-    def read(file: StudyFile, table: HabitatTable, folder: Path) -> "SpatialSetup":
-        """The setup, with its data files read and every name in its formulas checked."""
+    def read(file: StudyFile, table: HabitatTable, folder: Path) -> "SpatialFactory":
+        """The factory, with its data files read and every name in its formulas checked."""
         rasters = landscape.read_files(table, file.species, folder)
         digests = tuple(raster.digest for raster in rasters.values())
-        setup = SpatialSetup(table, tuple(file.species.items()), digests, rasters)
-        setup._check_names(file.parameters, file.species)
-        return setup
+        factory = SpatialFactory(table, tuple(file.species.items()), digests, rasters)
+        factory._check_names(file.parameters, file.species)
+        return factory
 
     def data_digests(self) -> tuple[str, ...]:
         return self.digests
 
-    def refined(self) -> "SpatialSetup":
+    def refined(self) -> "SpatialFactory":
         return replace(self, refine=2 * self.refine)
 
     def _check_names(self, parameters: Collection[str], species: Collection[str]) -> None:

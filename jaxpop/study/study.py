@@ -11,20 +11,20 @@ import xarray as xr
 
 from jaxpop import _limits
 from jaxpop._errors import InputError, located, suggestion
-from jaxpop.ensemble.cluster import ClusterWorkers
-from jaxpop.ensemble.store import MemoryStore, Store, member_bytes
-from jaxpop.ensemble.sweep import Sweep
-from jaxpop.ensemble.workers import DeviceKind, LocalWorkers, Workers
+from jaxpop.batching.cluster import ClusterWorkers
+from jaxpop.batching.store import MemoryStore, Store, member_bytes
+from jaxpop.batching.sweep import Sweep
+from jaxpop.batching.workers import DeviceKind, LocalWorkers, Workers
+from jaxpop.linalg.stencil import Field
 from jaxpop.model import display
 from jaxpop.model.base import AbstractModel, Initial
 from jaxpop.model.precision import require_float64
-from jaxpop.model.stencil import Field
-from jaxpop.study import grid_check, netcdf, output
+from jaxpop.study import grid_check, output, result_file
 from jaxpop.study import result as results
+from jaxpop.study.factory import STATES, FunctionFactory, as_factory, as_values, holds_states
 from jaxpop.study.identity import Identity
 from jaxpop.study.landscape import subdivided
 from jaxpop.study.plan import Plan
-from jaxpop.study.setup import STATES, FunctionSetup, as_setup, as_values, holds_states
 from jaxpop.study.tables import Table, plain
 from jaxpop.study.tasks import read_task
 from jaxpop.study.tasks._base import Context
@@ -68,7 +68,7 @@ class Study:
         self.parameters = dict(parameters or {})
         with self._located():
             self.sweep = sweep if isinstance(sweep, Sweep) else Sweep.crossed(**(sweep or {}))
-            self._setup = as_setup(build, [*self.parameters, *self.sweep.names])
+            self._factory = as_factory(build, [*self.parameters, *self.sweep.names])
             with located("task"):
                 unprepared = read_task(task)
             self._task_keys = (plain(self.task), unprepared)
@@ -77,15 +77,15 @@ class Study:
                 self._task = unprepared.prepared(self._context)
                 if self._task.grid_check:
                     with located("grid_check"):
-                        self._setup.refined()
+                        self._factory.refined()
 
     def _located(self) -> AbstractContextManager[None]:
         return located(self._origin.path) if self._origin else nullcontext()
 
     def _checked(self) -> Context:
         swept = {name: value for name, value in self.sweep.at(0).items() if name != STATES}
-        if isinstance(self._setup, FunctionSetup):
-            defaults = self._setup.defaults([*self.parameters, *self.sweep.names])
+        if isinstance(self._factory, FunctionFactory):
+            defaults = self._factory.defaults([*self.parameters, *self.sweep.names])
             self.parameters = defaults | swept | self.parameters
         for name in swept:
             if name not in self.parameters:
@@ -94,9 +94,9 @@ class Study:
                     "A new one goes under [parameters]."
                 )
         values = as_values(self.parameters)
-        model = self._setup.checked(values, self.sweep)
+        model = self._factory.checked(values, self.sweep)
         folder = self._origin.path.parent if self._origin else Path()
-        return Context(model, self._setup, values, self.sweep, folder)
+        return Context(model, self._factory, values, self.sweep, folder)
 
     def __repr__(self) -> str:
         species = ", ".join(self._context.model.names)
@@ -127,7 +127,7 @@ class Study:
     def build(self, **parameters: Any) -> tuple[AbstractModel, Field]:
         """One member's model and initial state. Works under `jit`, `vmap` and `grad`."""
         self._require_parameters(parameters)
-        return self._setup({**self._context.parameters, **parameters})
+        return self._factory({**self._context.parameters, **parameters})
 
     def replace(
         self,
@@ -145,7 +145,7 @@ class Study:
         if sweep is None and (swept := set(parameters or ()) & set(self.sweep.names)):
             raise InputError(f"'{swept.pop()}' is swept. Pass a new sweep without it as well.")
         return Study(
-            self._setup,
+            self._factory,
             self.task if task is None else task,
             parameters=self.parameters | dict(parameters or {}),
             sweep=self.sweep if sweep is None else sweep,
@@ -164,11 +164,11 @@ class Study:
     def _require_storable(self) -> None:
         for name in dict.fromkeys((*self.sweep.dims, *self.sweep.names)):
             with located("sweep"):
-                netcdf.require_name(name)
+                result_file.require_name(name)
         texts = self._attributes() | {"parameters": " ".join(self.parameters)}
         for place, text in (texts | {"species": " ".join(self._context.model.names)}).items():
             with located(place):
-                netcdf.require_attribute(text)
+                result_file.require_attribute(text)
 
     def _result(self, plan: Plan, store: Store, progress: bool | None) -> xr.Dataset:
         result = plan.result(store, self._attributes(), progress)
@@ -250,7 +250,7 @@ class Study:
             key: value for key, value in self.task.items() if key not in ("grid_check", "adaptive")
         }
         return Study(
-            self._setup.refined(),
+            self._factory.refined(),
             task,
             parameters=self.parameters,
             sweep=sample,

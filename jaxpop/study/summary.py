@@ -9,7 +9,7 @@ from typing import Any, TextIO
 import numpy as np
 import xarray as xr
 
-from jaxpop.ensemble.tally import classify
+from jaxpop.batching.classification import classify
 
 _ROW_DIMS = {
     "simulate": ("time",),

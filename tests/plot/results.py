@@ -3,8 +3,8 @@
 import numpy as np
 import xarray as xr
 
-from jaxpop.analysis.status import REMEDIES, Status
-from jaxpop.ensemble.tally import classify
+from jaxpop.batching.classification import classify
+from jaxpop.kernels.status import REMEDIES, Status
 
 
 def crossed(**values):

@@ -10,7 +10,7 @@ from plot import results
 
 from jaxpop import plot
 from jaxpop._errors import InputError
-from jaxpop.analysis.status import Status
+from jaxpop.kernels.status import Status
 
 ONE = results.crossed()
 LINE = results.crossed(a=[0.3, 0.1, 0.2, 0.0])

@@ -14,7 +14,7 @@ import xarray as xr
 from plot import results
 
 from jaxpop import plot
-from jaxpop.analysis.status import Status
+from jaxpop.kernels.status import Status
 
 TASKS = {
     "outcome": results.outcome,

@@ -8,7 +8,7 @@ from matplotlib.colors import to_hex
 from plot import results
 
 from jaxpop import plot
-from jaxpop.analysis.status import REMEDIES, Status
+from jaxpop.kernels.status import REMEDIES, Status
 
 WORDS = {"u alone": (1, 0), "v alone": (0, 1), "u and v": (1, 1), "none survives": (0, 0)}
 

@@ -18,9 +18,9 @@ import typer.main
 
 import jaxpop
 from jaxpop import cli
-from jaxpop.ensemble.job import Job
-from jaxpop.ensemble.store import Checkpoint
-from jaxpop.ensemble.workers import LocalWorkers
+from jaxpop.batching.job import Job
+from jaxpop.batching.store import Checkpoint
+from jaxpop.batching.workers import LocalWorkers
 from jaxpop.study.examples import examples
 
 METHODS = "Study.run Study.replace Study.build Sweep.crossed Sweep.paired Sweep.random Model.rate"

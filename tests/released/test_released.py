@@ -13,7 +13,7 @@ from small_study import identity
 
 import jaxpop
 from jaxpop import InputError, JaxpopWarning, _installation
-from jaxpop.ensemble.job import Job, Variable
+from jaxpop.batching.job import Job, Variable
 from jaxpop.study.tasks import outcome
 from jaxpop.study.tasks.simulate import Simulate
 

@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 
 import jaxpop
 from jaxpop import DelayModel, Habitat, Model, Species, Status, Study
-from jaxpop.analysis.arc import Event
+from jaxpop.continuation.branch_corrector import Event
 
 
 def branch(build, parameter, between, sweep=None, **keys):

@@ -6,7 +6,7 @@ from scipy.optimize import root
 
 import jaxpop
 from jaxpop import Habitat, Model, Species, Status, Study
-from jaxpop.analysis.selection import interior_roots
+from jaxpop.continuation.selection import interior_roots
 
 GAMMA = 4 / 3
 

@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 
 from jaxpop import Habitat, InputError, Model, Species, Study, Sweep
-from jaxpop.ensemble.job import Job
+from jaxpop.batching.job import Job
 from jaxpop.study import output
 from jaxpop.study.tasks import _base
 from jaxpop.study.tasks.simulate import Simulate

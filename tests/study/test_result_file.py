@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from jaxpop.study import netcdf
+from jaxpop.study import result_file
 
 
 @pytest.fixture
@@ -41,22 +41,22 @@ def disk_full_after(size):
 
 
 def test_large_variables_are_written_in_slabs(result, tmp_path, monkeypatch):
-    monkeypatch.setattr(netcdf, "_SLAB_BYTES", 100)
-    netcdf.write_netcdf(result, tmp_path / "result.nc")
+    monkeypatch.setattr(result_file, "_SLAB_BYTES", 100)
+    result_file.write_netcdf(result, tmp_path / "result.nc")
     xr.testing.assert_identical(xr.load_dataset(tmp_path / "result.nc"), result)
 
 
 def test_the_disk_may_fill_at_any_byte(result, tmp_path):
-    netcdf.write_netcdf(result, file := tmp_path / "result.nc")
+    result_file.write_netcdf(result, file := tmp_path / "result.nc")
     for size in np.linspace(0, file.stat().st_size - 1, 40, dtype=int).tolist():
         with disk_full_after(size):
-            netcdf.write_netcdf(result, file)
+            result_file.write_netcdf(result, file)
 
 
 def test_what_the_disk_refused_still_reads_back(tmp_path):
     """HDF5 follows the references that it reads, so a byte left unset can crash the process."""
     read = bytearray(b"?" * 10)
-    with disk_full_after(4), netcdf._Sink(tmp_path / "file", "w+") as file:
+    with disk_full_after(4), result_file._Sink(tmp_path / "file", "w+") as file:
         file.write(b"abcdefgh")
         file.write(b"i")
         file.seek(1)
@@ -67,12 +67,12 @@ def test_what_the_disk_refused_still_reads_back(tmp_path):
 
 
 def test_a_full_disk_does_not_move_the_result_into_memory(tmp_path, monkeypatch):
-    monkeypatch.setattr(netcdf, "_SLAB_BYTES", 2**16)
+    monkeypatch.setattr(result_file, "_SLAB_BYTES", 2**16)
     large = xr.Dataset({"density": (("member", "x"), np.ones((2**13, 2**9)))})
     tracemalloc.start()
     try:
         with disk_full_after(2**17):
-            netcdf.write_netcdf(large, tmp_path / "result.nc")
+            result_file.write_netcdf(large, tmp_path / "result.nc")
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()

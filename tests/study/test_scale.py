@@ -17,8 +17,8 @@ from small_study import identity, written
 
 import jaxpop
 from jaxpop import InputError
-from jaxpop.ensemble.workers import LocalWorkers
-from jaxpop.numerics import path
+from jaxpop.batching.workers import LocalWorkers
+from jaxpop.compilation import path
 from jaxpop.study import output
 from jaxpop.study.examples import examples
 from jaxpop.study.tasks import KINDS

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxpop._errors import InputError, suggestion
-from jaxpop.model.ranges import is_traced, library
+from jaxpop.compilation.tracing import is_traced, library
 from jaxpop.study.formula.operations import FUNCTIONS, OPERATIONS
 from jaxpop.study.formula.syntax import NO_RANDOM, RANDOM, Apply, Chain, Lookup, Node, parse
 

@@ -8,8 +8,8 @@ from typing import NamedTuple, NoReturn
 
 from jaxpop import _limits
 from jaxpop._errors import InputError
+from jaxpop.io.text import TYPOGRAPHY
 from jaxpop.study.formula.operations import COMPARISONS, FUNCTIONS
-from jaxpop.study.text import TYPOGRAPHY
 
 
 @dataclass(frozen=True)

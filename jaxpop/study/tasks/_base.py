@@ -14,13 +14,13 @@ from jaxtyping import Array, ArrayLike
 from pydantic import Field
 
 from jaxpop._errors import InputError, suggestion
-from jaxpop.analysis.status import REMEDIES, Status
-from jaxpop.ensemble.job import Values, Variable
-from jaxpop.ensemble.sweep import Sweep
+from jaxpop.batching.job import Values, Variable
+from jaxpop.batching.sweep import Sweep
+from jaxpop.kernels.status import REMEDIES, Status
 from jaxpop.model.base import AbstractModel
 from jaxpop.model.grid import AXES
 from jaxpop.model.model import Model
-from jaxpop.study.setup import Influences, Setup
+from jaxpop.study.factory import Influences, ModelFactory
 from jaxpop.study.tables import Table
 
 
@@ -30,7 +30,7 @@ class Context:
 
     model: AbstractModel
     """The first member's."""
-    setup: Setup
+    factory: ModelFactory
     parameters: Values
     """Every parameter, in the user's order, with its value unless it is swept."""
     sweep: Sweep
@@ -44,7 +44,7 @@ class Context:
 
     @functools.cached_property
     def influences(self) -> Influences:
-        return self.setup.influences({**self.parameters, **self.sweep.at(0)})
+        return self.factory.influences({**self.parameters, **self.sweep.at(0)})
 
     @property
     def start_dims(self) -> list[str]:
@@ -61,7 +61,7 @@ class Context:
 
     def require_in_range(self, **values: Any) -> None:
         """Refuse parameter values, such as the ends of a bracket, at which the model is invalid."""
-        self.setup.checked({**self.parameters, **self.sweep.at(0)}, Sweep.crossed(**values))
+        self.factory.checked({**self.parameters, **self.sweep.at(0)}, Sweep.crossed(**values))
 
 
 class Task(Table, abc.ABC):
@@ -84,7 +84,7 @@ class Task(Table, abc.ABC):
         return self
 
     @abc.abstractmethod
-    def member(self, setup: Setup, values: Values, quick: bool) -> Sequence[Variable]:
+    def member(self, factory: ModelFactory, values: Values, quick: bool) -> Sequence[Variable]:
         """One member's results, as a pure JAX function of its `values`."""
 
     def data_digests(self) -> dict[str, str]:

@@ -9,11 +9,11 @@ import xarray as xr
 from jaxtyping import Array
 from pydantic import Field
 
-from jaxpop.analysis.resting import Start
-from jaxpop.analysis.status import REMEDIES, Status
-from jaxpop.ensemble.job import Values, Variable
+from jaxpop.batching.job import Values, Variable
+from jaxpop.kernels.equilibrium import Start
+from jaxpop.kernels.status import REMEDIES, Status
 from jaxpop.model.base import AbstractModel
-from jaxpop.study.setup import Setup
+from jaxpop.study.factory import ModelFactory
 from jaxpop.study.tasks._base import Task
 
 
@@ -39,10 +39,10 @@ def prefixed(prefix: str, *variables: Variable) -> list[Variable]:
 
 
 def varied(
-    setup: Setup, values: Values, names: Iterable[str]
+    factory: ModelFactory, values: Values, names: Iterable[str]
 ) -> Callable[[Array], tuple[AbstractModel, Array]]:
     """A member's model and start, as a function of the named parameters."""
-    return lambda chosen: setup({**values, **dict(zip(names, chosen, strict=True))})
+    return lambda chosen: factory({**values, **dict(zip(names, chosen, strict=True))})
 
 
 def trimmed(result: xr.Dataset, **by: str) -> xr.Dataset:

@@ -11,11 +11,11 @@ from jaxtyping import Array
 from pydantic import Field
 
 from jaxpop._errors import JaxpopWarning, located
-from jaxpop.analysis.optimum import Box, Evaluation, Optimum, minimum
-from jaxpop.analysis.outcome import MAX_STEPS
-from jaxpop.analysis.status import Status
-from jaxpop.ensemble.job import Values, Variable
-from jaxpop.ensemble.sweep import Sweep
+from jaxpop.batching.job import Values, Variable
+from jaxpop.batching.sweep import Sweep
+from jaxpop.inference.optimum import Box, Evaluation, Optimum, minimum
+from jaxpop.kernels.outcome import MAX_STEPS
+from jaxpop.kernels.status import Status
 from jaxpop.model.base import AbstractModel
 from jaxpop.study.result import habitat_variables
 from jaxpop.study.tables import Count, Interval

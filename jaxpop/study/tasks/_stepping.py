@@ -4,7 +4,7 @@ from typing import Annotated, Any
 
 from pydantic import Field, PlainValidator
 
-from jaxpop.numerics.solvers import solver_named
+from jaxpop.integrate.solvers import solver_named
 from jaxpop.study.tables import Count, Positive
 from jaxpop.study.tasks._base import Task
 

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from jaxpop._errors import InputError, located
-from jaxpop.analysis.sites import is_inside
+from jaxpop.io.observations import Observations, read_observations
+from jaxpop.kernels.interpolation import is_inside
 from jaxpop.model.base import AbstractModel
 from jaxpop.model.model import Model
-from jaxpop.study.data.observations import Observations, read_observations
 from jaxpop.study.tasks import _base
 
 

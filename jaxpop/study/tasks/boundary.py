@@ -10,15 +10,15 @@ from jaxtyping import Array
 from pydantic import Field
 
 from jaxpop._errors import InputError, located
-from jaxpop.analysis.boundary import Boundary, boundary, chord_error
-from jaxpop.analysis.gauge import Gauges
-from jaxpop.analysis.start_edge import Survey, centres, survey
-from jaxpop.analysis.status import Status
-from jaxpop.analysis.steady import require_autonomous
-from jaxpop.ensemble.job import Values, Variable
+from jaxpop.batching.job import Values, Variable
+from jaxpop.continuation.boundary import Boundary, boundary, chord_error
+from jaxpop.continuation.growth_rates import GrowthRates
+from jaxpop.continuation.start_edge import Survey, centres, survey
+from jaxpop.kernels.status import Status
+from jaxpop.kernels.steady import require_autonomous
 from jaxpop.model.base import AbstractModel
 from jaxpop.model.model import Model
-from jaxpop.study.setup import Setup
+from jaxpop.study.factory import ModelFactory
 from jaxpop.study.tables import ByAxis, Interval
 from jaxpop.study.tasks import _base
 from jaxpop.study.tasks._curves import CurveTask, flagged, trimmed, varied
@@ -91,12 +91,12 @@ class BoundaryTask(CurveTask):
             Variable("map_survives", (*_MAP, "species"), survives, "whether the species survives"),
         ]
 
-    def member(self, setup: Setup, values: Values, quick: bool) -> Sequence[Variable]:
+    def member(self, factory: ModelFactory, values: Values, quick: bool) -> Sequence[Variable]:
         def build(place: Array) -> tuple[AbstractModel, Array]:
-            return varied(setup, values, self.over)(self._values(place))
+            return varied(factory, values, self.over)(self._values(place))
 
         model = build(jnp.full(2, 0.5))[0]
-        gauges = Gauges(build, self._invaders(model), bool(self.stability), self.start)
+        gauges = GrowthRates(build, self._invaders(model), bool(self.stability), self.start)
         found = boundary(
             gauges, seeds=self.seeds, curves=self.curves, step=self.step, most=self.max_points
         )

@@ -11,13 +11,13 @@ from jaxtyping import Array
 from pydantic import Field
 
 from jaxpop._errors import located
-from jaxpop.analysis.arc import Event, eigenvalue_count
-from jaxpop.analysis.branch import Events, diagram
-from jaxpop.analysis.status import Status
-from jaxpop.analysis.steady import require_autonomous
-from jaxpop.ensemble.job import Values, Variable
+from jaxpop.batching.job import Values, Variable
+from jaxpop.continuation.branch import Events, diagram
+from jaxpop.continuation.branch_corrector import Event, eigenvalue_count
+from jaxpop.kernels.status import Status
+from jaxpop.kernels.steady import require_autonomous
 from jaxpop.model.base import AbstractModel
-from jaxpop.study.setup import Setup
+from jaxpop.study.factory import ModelFactory
 from jaxpop.study.tables import Count, Interval
 from jaxpop.study.tasks import _base
 from jaxpop.study.tasks._curves import CurveTask, flagged, prefixed, trimmed, varied
@@ -61,8 +61,8 @@ class Branch(CurveTask):
             *_base.density_variables(model, model.shown(at.density), "event"),
         ]
 
-    def member(self, setup: Setup, values: Values, quick: bool) -> Sequence[Variable]:
-        build, (low, high) = varied(setup, values, [self.parameter]), self.between
+    def member(self, factory: ModelFactory, values: Values, quick: bool) -> Sequence[Variable]:
+        build, (low, high) = varied(factory, values, [self.parameter]), self.between
 
         def model_at(share: Array) -> AbstractModel:
             return build(self._value(share)[None])[0]

@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 
 from jaxpop._errors import located
-from jaxpop.analysis.cosymmetry import Cosymmetry, conditions, cosymmetry, require_comparable
-from jaxpop.analysis.status import Status
-from jaxpop.ensemble.job import Values, Variable
-from jaxpop.study.setup import Setup
+from jaxpop.batching.job import Values, Variable
+from jaxpop.kernels.cosymmetry import Cosymmetry, conditions, cosymmetry, require_comparable
+from jaxpop.kernels.status import Status
+from jaxpop.study.factory import ModelFactory
 from jaxpop.study.tasks import _base
 
 _TABLES = {
@@ -29,8 +29,8 @@ class CosymmetryTask(_base.Task):
             species = require_comparable(context.model, self.species)
         return self.model_copy(update={"species": species})
 
-    def member(self, setup: Setup, values: Values, quick: bool) -> Sequence[Variable]:
-        model: Any = setup.build(values)[0]
+    def member(self, factory: ModelFactory, values: Values, quick: bool) -> Sequence[Variable]:
+        model: Any = factory.build(values)[0]
         report: Cosymmetry = cosymmetry(model, species=self.species)
         chosen = jnp.array([model.index(name) for name in report.species])
 

@@ -12,19 +12,19 @@ from jaxtyping import Array
 from pydantic import Field
 
 from jaxpop._errors import InputError, located
-from jaxpop.analysis.cosymmetry import conditions, require_several
-from jaxpop.analysis.family import Ends, Family, Pushes, ends_along, family
-from jaxpop.analysis.resting import Start
-from jaxpop.analysis.selection import balance, selection
-from jaxpop.analysis.spectrum import spectrum
-from jaxpop.analysis.status import REMEDIES, Status
-from jaxpop.analysis.steady import require_autonomous
-from jaxpop.ensemble.job import Values, Variable
+from jaxpop.batching.job import Values, Variable
+from jaxpop.compilation import loops
+from jaxpop.continuation.family import Ends, Family, Pushes, ends_along, family
+from jaxpop.continuation.selection import balance, selection
+from jaxpop.kernels.cosymmetry import conditions, require_several
+from jaxpop.kernels.equilibrium import Start
+from jaxpop.kernels.spectrum import spectrum
+from jaxpop.kernels.status import REMEDIES, Status
+from jaxpop.kernels.steady import require_autonomous
 from jaxpop.model.base import AbstractModel
 from jaxpop.model.model import Model
-from jaxpop.model.rule import Rule
-from jaxpop.numerics import loops
-from jaxpop.study.setup import Setup
+from jaxpop.model.user_function import UserFunction
+from jaxpop.study.factory import ModelFactory
 from jaxpop.study.tasks import _base
 from jaxpop.study.tasks._curves import prefixed, trimmed, varied
 from jaxpop.study.tasks.steady import eigenvalue_variables
@@ -44,7 +44,7 @@ def _may_have_family(model: Model, species: tuple[str, ...]) -> Array:
 def _require_some_family(context: _base.Context, species: tuple[str, ...]) -> None:
     """Refuse a study in which no member can have a family. Only a kernel can judge a formula."""
     model, sweep = context.model, context.sweep
-    if not isinstance(model, Model) or any(isinstance(rule, Rule) for rule in model.growth):
+    if not isinstance(model, Model) or any(isinstance(rule, UserFunction) for rule in model.growth):
         return
     model = jax.tree.map(jnp.asarray, model)
     if _may_have_family(model, species):
@@ -53,7 +53,7 @@ def _require_some_family(context: _base.Context, species: tuple[str, ...]) -> No
     @jax.jit
     @jax.vmap
     def screened(swept: Values) -> Array:
-        built: Any = context.setup.build({**context.parameters, **swept})[0]
+        built: Any = context.factory.build({**context.parameters, **swept})[0]
         return _may_have_family(built, species)
 
     width = max(1, min(sweep.size, _SCREENED_NUMBERS // math.prod(context.state_shape)))
@@ -140,10 +140,10 @@ class FamilyTask(_base.Task):
         changes = jnp.array([direction.get(name, 0.0) for name in species])
         return ends_along(masses / masses.sum(), changes)
 
-    def _pushes(self, setup: Setup, values: Values, perturbed: AbstractModel) -> Pushes:
+    def _pushes(self, factory: ModelFactory, values: Values, perturbed: AbstractModel) -> Pushes:
         """First the perturbation's, and then those of a unit of each parameter to balance."""
         names = self.balance or ()
-        build, chosen = varied(setup, values, names), jnp.array([values[name] for name in names])
+        build, chosen = varied(factory, values, names), jnp.array([values[name] for name in names])
 
         def pushes(density: Array) -> Array:
             rows = perturbed.rate(density)[None]
@@ -174,11 +174,11 @@ class FamilyTask(_base.Task):
         missing = jnp.isnan(values[:, 0]) & jnp.isfinite(states).reshape(len(states), -1).all(1)
         return jnp.where(missing.any(), Status.not_converged, Status.ok), values
 
-    def member(self, setup: Setup, values: Values, quick: bool) -> Sequence[Variable]:
-        model, initial = setup(values)
-        perturbed = setup.build({**values, **self.perturb})[0] if self.perturb else model
+    def member(self, factory: ModelFactory, values: Values, quick: bool) -> Sequence[Variable]:
+        model, initial = factory(values)
+        perturbed = factory.build({**values, **self.perturb})[0] if self.perturb else model
         species = tuple(model.index(name) for name in self._species(model))
-        steps, pushes = (self.points - 1) * self._stride, self._pushes(setup, values, perturbed)
+        steps, pushes = (self.points - 1) * self._stride, self._pushes(factory, values, perturbed)
         found = family(
             model, initial, species, self._ends(model, initial), steps, pushes, self.start
         )

@@ -11,17 +11,17 @@ from jaxtyping import Array
 from pydantic import Field
 
 from jaxpop._errors import InputError, located
-from jaxpop.analysis.fit import Prediction, Uncertainty, misfit, uncertainty
-from jaxpop.analysis.optimum import STEADY_ACCURACY, unless_differentiable
-from jaxpop.analysis.sites import at_sites
-from jaxpop.analysis.status import Status
-from jaxpop.analysis.steady import steady_state
-from jaxpop.analysis.trajectory import RTOL, simulate
-from jaxpop.ensemble.job import Values, Variable
+from jaxpop.batching.job import Values, Variable
+from jaxpop.inference.fit import Prediction, Uncertainty, misfit, uncertainty
+from jaxpop.inference.optimum import STEADY_ACCURACY, unless_differentiable
+from jaxpop.io.observations import Observations
+from jaxpop.kernels.interpolation import at_sites
+from jaxpop.kernels.status import Status
+from jaxpop.kernels.steady import steady_state
+from jaxpop.kernels.trajectory import RTOL, simulate
 from jaxpop.model.base import AbstractModel
 from jaxpop.model.model import Model
-from jaxpop.study.data.observations import Observations
-from jaxpop.study.setup import Setup
+from jaxpop.study.factory import ModelFactory
 from jaxpop.study.tasks import _base
 from jaxpop.study.tasks._search import SearchTask, search_variables, warn_of
 from jaxpop.study.tasks._survey import Survey
@@ -68,8 +68,10 @@ class Fit(SearchTask):
         extra = () if _base.space(model) else np.linspace(0, times.max(), _CURVE_POINTS)
         return np.union1d(times, extra)
 
-    def _predict(self, setup: Setup, values: Values, quick: bool, point: Array) -> Prediction:
-        model, start = setup(self.moved(values, point))
+    def _predict(
+        self, factory: ModelFactory, values: Values, quick: bool, point: Array
+    ) -> Prediction:
+        model, start = factory(self.moved(values, point))
         rows, times = self._rows, self._times(model)
         if times is None or rows.time is None:
             run = steady_state(model, start, max_steps=self.max_steps, quick=quick)
@@ -86,14 +88,14 @@ class Fit(SearchTask):
     def data_digests(self) -> dict[str, str]:
         return {"data": self.data.digest}
 
-    def member(self, setup: Setup, values: Values, quick: bool) -> Sequence[Variable]:
-        rows, predict = self._rows, functools.partial(self._predict, setup, values, quick)
+    def member(self, factory: ModelFactory, values: Values, quick: bool) -> Sequence[Variable]:
+        rows, predict = self._rows, functools.partial(self._predict, factory, values, quick)
         leading, accuracy = ((), STEADY_ACCURACY) if rows.time is None else (("time",), self.rtol)
         error = None if rows.error is None else jnp.asarray(rows.error)
         evaluate = functools.partial(misfit, predict, jnp.asarray(rows.density), error, accuracy)
         best = self.search(evaluate, values, quick)
         known = uncertainty(best, self.box, errors_known=error is not None)
-        model = setup.build(self.moved(values, best.point))[0]
+        model = factory.build(self.moved(values, best.point))[0]
         estimate, *others = search_variables(best, "estimate", "misfit")
         return [
             _base.status_variable(known.status),

@@ -9,12 +9,12 @@ import numpy as np
 import xarray as xr
 
 from jaxpop._errors import InputError
-from jaxpop.analysis.invasibility import Invasion, invasibility, zone_of
-from jaxpop.analysis.status import REMEDIES, Status
-from jaxpop.analysis.steady import require_autonomous
-from jaxpop.ensemble.job import Values, Variable
+from jaxpop.batching.job import Values, Variable
+from jaxpop.kernels.invasibility import Invasion, invasibility, zone_of
+from jaxpop.kernels.status import REMEDIES, Status
+from jaxpop.kernels.steady import require_autonomous
 from jaxpop.model.base import AbstractModel
-from jaxpop.study.setup import Setup
+from jaxpop.study.factory import ModelFactory
 from jaxpop.study.tasks import _base
 from jaxpop.study.tasks.steady import exponent_variable
 
@@ -32,8 +32,8 @@ class Invasibility(_base.Task):
         require_autonomous(context.model)
         return self
 
-    def member(self, setup: Setup, values: Values, quick: bool) -> Sequence[Variable]:
-        model = setup.build(values)[0]
+    def member(self, factory: ModelFactory, values: Values, quick: bool) -> Sequence[Variable]:
+        model = factory.build(values)[0]
         found = invasibility(model, quick)
         zone = jnp.asarray(zone_of(found.exponents, found.persists_alone), jnp.int8)
         return [

@@ -11,14 +11,14 @@ from jaxtyping import Array
 from pydantic import PlainValidator
 
 from jaxpop._errors import InputError, located
-from jaxpop.analysis.optimum import STEADY_ACCURACY, Evaluation, unless_differentiable
-from jaxpop.analysis.status import Status
-from jaxpop.analysis.steady import SteadyState, require_autonomous, steady_state
-from jaxpop.ensemble.job import Values, Variable
+from jaxpop.batching.job import Values, Variable
+from jaxpop.inference.optimum import STEADY_ACCURACY, Evaluation, unless_differentiable
+from jaxpop.kernels.status import Status
+from jaxpop.kernels.steady import SteadyState, require_autonomous, steady_state
 from jaxpop.model.base import AbstractModel
-from jaxpop.model.rule import as_rule
+from jaxpop.model.user_function import as_user_function
+from jaxpop.study.factory import ModelFactory
 from jaxpop.study.formula import Formula
-from jaxpop.study.setup import Setup
 from jaxpop.study.tables import formula
 from jaxpop.study.tasks import _base
 from jaxpop.study.tasks._search import SearchTask, search_variables, warn_of
@@ -47,7 +47,9 @@ def _value(
         return jnp.asarray(objective({**values, **means}), float)
     offered = {**values, "model": model, "density": state.density}
     offered["mean_density"] = state.mean_density
-    value = jnp.asarray(as_rule(objective.function, offered, "the objective")(offered), float)
+    value = jnp.asarray(
+        as_user_function(objective.function, offered, "the objective")(offered), float
+    )
     if value.ndim:
         raise InputError(f"the objective has the shape {value.shape}. Return one number.")
     return value
@@ -79,13 +81,13 @@ class Optimize(SearchTask):
                     raise InputError("this reads no density. Use mean(NAME) in it.")
         return super().prepared(context)
 
-    def member(self, setup: Setup, values: Values, quick: bool) -> Sequence[Variable]:
+    def member(self, factory: ModelFactory, values: Values, quick: bool) -> Sequence[Variable]:
         key, objective = self._goal()
         sign = -1 if key == "maximize" else 1
 
         def cost(point: Array) -> tuple[Array, tuple[Array, SteadyState]]:
             moved = self.moved(values, point)
-            model, start = setup(moved)
+            model, start = factory(moved)
             state = steady_state(model, start, max_steps=self.max_steps, quick=quick)
             value = sign * _value(objective, model, state, moved)
             return value, (value, state)
@@ -96,7 +98,7 @@ class Optimize(SearchTask):
             return Evaluation(unless_differentiable(state), value, gradient, noise, kept)
 
         best = self.search(evaluate, values, quick)
-        model = setup.build(self.moved(values, best.point))[0]
+        model = factory.build(self.moved(values, best.point))[0]
         return [
             _base.status_variable(best.status),
             *search_variables(best, "optimum", "objective", sign),

@@ -8,17 +8,17 @@ import jax.numpy as jnp
 import xarray as xr
 
 from jaxpop._errors import InputError, located
-from jaxpop.analysis.delay import DelayModel
-from jaxpop.analysis.delay.crisis import Crisis
-from jaxpop.analysis.delay.fate import DelayOutcome
-from jaxpop.analysis.outcome import Outcome, outcome
-from jaxpop.analysis.trajectory import simulate
-from jaxpop.ensemble.adaptive import require_ordered
-from jaxpop.ensemble.job import Values, Variable
-from jaxpop.ensemble.tally import outcome_shares
+from jaxpop.batching.adaptive import require_ordered
+from jaxpop.batching.classification import outcome_shares
+from jaxpop.batching.job import Values, Variable
+from jaxpop.kernels.delay import DelayModel
+from jaxpop.kernels.delay.crisis import Crisis
+from jaxpop.kernels.delay.outcome import DelayOutcome
+from jaxpop.kernels.outcome import Outcome, outcome
+from jaxpop.kernels.trajectory import simulate
+from jaxpop.linalg.stencil import Field
 from jaxpop.model.base import AbstractModel
-from jaxpop.model.stencil import Field
-from jaxpop.study.setup import Setup
+from jaxpop.study.factory import ModelFactory
 from jaxpop.study.tables import Positive
 from jaxpop.study.tasks import _base
 from jaxpop.study.tasks._stepping import SteppingTask
@@ -77,8 +77,8 @@ class OutcomeTask(SteppingTask):
         found = (run.status, survives, run.density[0], means, means, means, none, run.end_time)
         return Outcome(*found, bottleneck=run.bottleneck)
 
-    def member(self, setup: Setup, values: Values, quick: bool) -> Sequence[Variable]:
-        model, start = setup(values)
+    def member(self, factory: ModelFactory, values: Values, quick: bool) -> Sequence[Variable]:
+        model, start = factory(values)
         if self.until is None:
             end = outcome(model, start, quick=quick, **self.stepping())
         else:

@@ -6,11 +6,11 @@ from typing import Any, Self
 import jax.numpy as jnp
 import numpy as np
 
-from jaxpop.analysis.delay import DelayModel
-from jaxpop.analysis.trajectory import checked_times, simulate
-from jaxpop.ensemble.job import Values, Variable
+from jaxpop.batching.job import Values, Variable
+from jaxpop.kernels.delay import DelayModel
+from jaxpop.kernels.trajectory import checked_times, simulate
 from jaxpop.model.base import AbstractModel
-from jaxpop.study.setup import Setup
+from jaxpop.study.factory import ModelFactory
 from jaxpop.study.tables import Series
 from jaxpop.study.tasks import _base
 from jaxpop.study.tasks._stepping import SteppingTask
@@ -32,8 +32,8 @@ class Simulate(SteppingTask):
         checked_times(self.times)
         return self
 
-    def member(self, setup: Setup, values: Values, quick: bool) -> Sequence[Variable]:
-        model, start = setup(values)
+    def member(self, factory: ModelFactory, values: Values, quick: bool) -> Sequence[Variable]:
+        model, start = factory(values)
         run = simulate(model, start, self.times, **self.stepping())
         return [
             _base.status_variable(run.status),

@@ -9,14 +9,14 @@ from jaxtyping import Array
 from pydantic import Field
 
 from jaxpop._errors import InputError, located
-from jaxpop.analysis.implicit import is_isolated
-from jaxpop.analysis.outcome import MAX_STEPS, is_steady
-from jaxpop.analysis.spectrum import invasion_rate, spectrum
-from jaxpop.analysis.status import REMEDIES, Status
-from jaxpop.analysis.steady import SteadyState, require_autonomous, steady_state
-from jaxpop.ensemble.job import Values, Variable
+from jaxpop.batching.job import Values, Variable
+from jaxpop.kernels.implicit import is_isolated
+from jaxpop.kernels.outcome import MAX_STEPS, is_steady
+from jaxpop.kernels.spectrum import invasion_rate, spectrum
+from jaxpop.kernels.status import REMEDIES, Status
+from jaxpop.kernels.steady import SteadyState, require_autonomous, steady_state
 from jaxpop.model.base import AbstractModel
-from jaxpop.study.setup import Setup
+from jaxpop.study.factory import ModelFactory
 from jaxpop.study.tables import Count
 from jaxpop.study.tasks import _base
 
@@ -106,11 +106,13 @@ class Steady(_base.Task):
             ]
         return variables, modes.status
 
-    def _solved(self, setup: Setup, values: Values, quick: bool) -> tuple[SteadyState, Any]:
+    def _solved(
+        self, factory: ModelFactory, values: Values, quick: bool
+    ) -> tuple[SteadyState, Any]:
         """The state, and its changes with the parameters in `derivatives`."""
 
         def solve(chosen: Array) -> tuple[tuple[Array, Array], SteadyState]:
-            model, start = setup({**values, **dict(zip(self.derivatives, chosen, strict=True))})
+            model, start = factory({**values, **dict(zip(self.derivatives, chosen, strict=True))})
             state = steady_state(
                 model, start, start=self.start, max_steps=self.max_steps, quick=quick
             )
@@ -120,9 +122,9 @@ class Steady(_base.Task):
         changes, state = (jax.jacfwd(solve, has_aux=True) if self.derivatives else solve)(chosen)
         return state, changes
 
-    def member(self, setup: Setup, values: Values, quick: bool) -> Sequence[Variable]:
-        model = setup.build(values)[0]
-        state, changes = self._solved(setup, values, quick)
+    def member(self, factory: ModelFactory, values: Values, quick: bool) -> Sequence[Variable]:
+        model = factory.build(values)[0]
+        state, changes = self._solved(factory, values, quick)
         parts = []
         if _base.space(model) and len(model.names) > 1:
             parts.append(_invasions(model, state.density, quick))

@@ -7,13 +7,13 @@ import xarray as xr
 from jaxtyping import Array
 
 from jaxpop._errors import InputError, located
-from jaxpop.analysis.outcome import MAX_STEPS
-from jaxpop.analysis.status import Status
-from jaxpop.analysis.steady import require_autonomous
-from jaxpop.analysis.threshold import invasion_threshold, stability_threshold
-from jaxpop.ensemble.job import Values, Variable
+from jaxpop.batching.job import Values, Variable
+from jaxpop.continuation.threshold import invasion_threshold, stability_threshold
+from jaxpop.kernels.outcome import MAX_STEPS
+from jaxpop.kernels.status import Status
+from jaxpop.kernels.steady import require_autonomous
 from jaxpop.model.base import AbstractModel
-from jaxpop.study.setup import Setup
+from jaxpop.study.factory import ModelFactory
 from jaxpop.study.tables import Count, Interval
 from jaxpop.study.tasks import _base
 from jaxpop.study.tasks.steady import STEADY_REMEDIES, require_number
@@ -44,9 +44,9 @@ class Threshold(_base.Task):
                     )
         return self
 
-    def member(self, setup: Setup, values: Values, quick: bool) -> Sequence[Variable]:
+    def member(self, factory: ModelFactory, values: Values, quick: bool) -> Sequence[Variable]:
         def build(value: Array) -> tuple[AbstractModel, Array]:
-            return setup({**values, self.parameter: value})
+            return factory({**values, self.parameter: value})
 
         between = self.between[0], self.between[1]
         if self.invader is None:

@@ -1,0 +1,1 @@
+"""Many members: sweeps, chunks, devices, clusters and checkpoints."""

@@ -1,0 +1,109 @@
+"""Who computes the chunks: this machine's cores and devices."""
+
+import itertools
+import math
+import os
+import platform
+import threading
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import Any, Literal, Protocol
+
+import jax
+import numpy as np
+
+from jaxpop._errors import InputError
+from jaxpop.batching import missing_gpu
+from jaxpop.batching.job import Columns, Job
+
+DeviceKind = Literal["cpu", "gpu"] | None
+
+_CPU_CHUNK_NUMBERS, _CPU_CHUNK_MEMBERS = 2**19, 2048
+_GPU_CHUNK_MEMBERS = 2**17
+_UNKNOWN_GPU_BYTES = 2**32
+# A march holds up to this many arrays of its state's size, most of them in the factorisation.
+_WORKING_STATES = 600
+
+
+def cores() -> int:
+    """The cores that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def devices(kind: DeviceKind) -> list[Any]:
+    """All local devices of one kind; by default, of the kind that JAX prefers."""
+    if kind not in ("cpu", "gpu", None):
+        raise InputError(f"device is '{kind}'. Choose cpu or gpu.")
+    try:
+        return jax.local_devices(backend=kind)
+    except (RuntimeError, AssertionError) as error:  # JAX asserts that some platform has started.
+        machine = missing_gpu.this_machine()
+        if machine.platforms and "cpu" not in machine.platforms.split(","):
+            without = f"unset JAX_PLATFORMS={machine.platforms}"
+        else:
+            without = "set JAX_PLATFORMS=cpu" if kind != "gpu" else "choose the device cpu"
+        said = f" JAX says: {error!s:.300}" if "nitialize" in str(error) else ""
+        raise InputError(
+            f"JAX finds no GPU on {platform.node()}. {missing_gpu.advice(machine)} "
+            f"To do without one, {without}.{said}"
+        ) from None
+
+
+def widest_chunk(numbers: int, on_gpu: bool, memory: int | None = None) -> int:
+    """The most members for one call, given how many `numbers` of state each one holds."""
+    if not on_gpu:
+        return max(1, min(_CPU_CHUNK_MEMBERS, _CPU_CHUNK_NUMBERS // numbers))
+    fitting = (memory or _UNKNOWN_GPU_BYTES) // (8 * numbers * _WORKING_STATES)
+    return max(1, min(_GPU_CHUNK_MEMBERS, fitting))
+
+
+def even_width(members: int, widest: int, workers: int) -> int:
+    """The width of equal chunks that keep all workers busy to the end."""
+    rounds = math.ceil(members / (widest * workers))
+    return math.ceil(members / (rounds * workers))
+
+
+class Workers(Protocol):
+    device: Any
+    """One of this process's devices, to trace for."""
+
+    def count(self) -> int:
+        """How many chunks can be computed at once."""
+        ...
+
+    def widest(self, numbers: int) -> int: ...
+    def submit(self, job: Job, members: np.ndarray) -> Future[Columns]: ...
+    def require_alive(self) -> None: ...
+    def close(self) -> None: ...
+
+
+class LocalWorkers:
+    """A thread for each core, or for each GPU. XLA releases the interpreter while it computes."""
+
+    def __init__(self, kind: DeviceKind) -> None:
+        self._devices = devices(kind)
+        self.device = self._devices[0]
+        self._on_gpu = self.device.platform != "cpu"
+        self._turns = itertools.cycle(self._devices)
+        self._pool = ThreadPoolExecutor(self.count(), initializer=self._take_a_device)
+        self._own: dict[int, Any] = {}
+
+    def _take_a_device(self) -> None:
+        self._own[threading.get_ident()] = next(self._turns)
+
+    def count(self) -> int:
+        return len(self._devices) if self._on_gpu else max(cores(), len(self._devices))
+
+    def widest(self, numbers: int) -> int:
+        limits = [(device.memory_stats() or {}).get("bytes_limit", 0) for device in self._devices]
+        return widest_chunk(numbers, self._on_gpu, min(limits))
+
+    def submit(self, job: Job, members: np.ndarray) -> Future[Columns]:
+        return self._pool.submit(lambda: job.compute(members, self._own[threading.get_ident()]))
+
+    def require_alive(self) -> None:
+        """Threads do not die unnoticed."""
+
+    def close(self) -> None:
+        self._pool.shutdown(wait=False, cancel_futures=True)

@@ -1,0 +1,1 @@
+"""From Python functions to compiled programs, and their loops over many members."""

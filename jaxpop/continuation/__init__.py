@@ -1,0 +1,1 @@
+"""Searches along parameters, in plain Python over the kernels."""

@@ -1,1 +1,0 @@
-"""Any analysis over many members."""

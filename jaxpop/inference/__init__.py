@@ -1,0 +1,1 @@
+"""Searches for the best parameters, in plain Python over the kernels."""

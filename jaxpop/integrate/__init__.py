@@ -1,0 +1,1 @@
+"""Steps through time, and what their errors are measured against."""

@@ -1,0 +1,1 @@
+"""Users' data files as arrays: tables, observations and rasters, in NumPy alone."""

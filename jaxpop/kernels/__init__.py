@@ -1,0 +1,1 @@
+"""What is compiled: each function solves one problem for one member."""

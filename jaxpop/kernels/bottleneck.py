@@ -1,0 +1,69 @@
+"""Whether a population descends from a tail too thin to have held one individual."""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool
+
+from jaxpop.compilation import loops
+from jaxpop.integrate.stepping import Point
+from jaxpop.linalg.scales import Scalar, Sizes, relative
+from jaxpop.linalg.stencil import Field, neighbours
+from jaxpop.model.base import AbstractModel
+
+THIN = 1e-9
+"""A share of a species' peak. Few populations count so many individuals."""
+_OCCUPIED = 1e-3
+
+
+class Record(eqx.Module):
+    """The extremes of a run so far."""
+
+    highest: Field
+    greatest: Sizes
+    lowest: Sizes
+    """The least share of its `greatest` size that each species has fallen to."""
+
+    @staticmethod
+    def start(at: Point) -> "Record":
+        return Record(at.y, at.size, jnp.ones_like(at.size))
+
+    def after(self, at: Point) -> "Record":
+        greatest = jnp.maximum(self.greatest, at.size)
+        share = jnp.where(greatest > 0, relative(at.size, greatest), 1)
+        return Record(jnp.maximum(self.highest, at.y), greatest, jnp.minimum(self.lowest, share))
+
+
+def bottleneck(
+    model: AbstractModel, start: Field, record: Record, end: Field, needed: ArrayLike = True
+) -> Scalar:
+    """The thinnest share of its peak that a population in `end` came through; NaN unless `THIN`.
+
+    In time that is a trough. In space it is the lowest point of the best route from the start.
+    """
+    occupied = (end > _OCCUPIED * record.greatest) & model.unsigned(end)
+    ground = relative(record.highest, record.greatest)
+    periodic, supplied = model.jacobian(end).periodic, model.supply(end) > 0
+
+    def thinnest(reach: Field) -> Scalar:
+        return jnp.min(jnp.where(occupied, reach, 1))
+
+    def spread(state: tuple[Field, Bool[Array, ""]]) -> tuple[Field, Bool[Array, ""]]:
+        # A stage that others give rise to gets as far as they do.
+        reach = jnp.where(supplied, state[0].max(0), state[0])
+        for axis, wraps in enumerate(periodic, 1):
+            beside = jnp.maximum(*(neighbours(reach, axis, side, wraps) for side in (-1, 1)))
+            reach = jnp.maximum(reach, jnp.minimum(beside, ground))
+        return reach, (reach > state[0]).any() & (thinnest(reach) < THIN)
+
+    has_gap = needed & ((model.shown(ground) < THIN) & (model.peak(end) > 0)).any()
+    immigrates = model.local_rate(jnp.zeros_like(end)) > 0
+    seeds = jnp.where(immigrates, 1, relative(start, model.peak(start)))
+    reach, _ = loops.while_loop(
+        lambda state: state[1],
+        spread,
+        (seeds, has_gap),
+        lanes=loops.lanes_for(end.shape),
+        light=True,
+    )
+    share = jnp.minimum(jnp.where(has_gap, thinnest(reach), 1), thinnest(record.lowest))
+    return jnp.where(needed & (share < THIN), share, jnp.nan)

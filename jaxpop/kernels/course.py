@@ -1,0 +1,153 @@
+"""The course of a run to infinity: its trends and turns, and whether it has come to rest."""
+
+import dataclasses
+import enum
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Int
+
+from jaxpop.compilation import loops
+from jaxpop.integrate.path_error import squares
+from jaxpop.integrate.stepping import Point, Step, Stepper
+from jaxpop.kernels.bottleneck import Record
+from jaxpop.kernels.failures import failure, overdrawn
+from jaxpop.kernels.status import Status
+from jaxpop.linalg.scales import Scalar, Sizes, relative
+from jaxpop.linalg.stencil import Field
+from jaxpop.model.base import AbstractModel
+
+_FLOOR = 10  # The highest floor, in tolerances.
+_STEADY_DECLINE = 0.2  # By how much its rate may differ between two steps.
+SIGNIFICANT = 1e-3  # A relative change that counts as motion.
+_TREMBLE = 1 / 32  # The least that a turn counts for.
+RESTING = 1e-6  # The most that a last step may change. What remains is far less.
+
+
+class Stop(enum.IntEnum):
+    """Why a march ends, besides the failures that have a `Status`."""
+
+    not_yet = -1
+    at_rest = -2
+    swinging = -3
+
+
+class March(eqx.Module):
+    at: Point
+    stop: Int[Array, ""]
+    rtol: Scalar
+    floor: Scalar
+    """The share of its greatest size down to which a declining species is followed closely."""
+    record: Record
+    trend: Sizes
+    """Each species' exponential rate of growth over the last step."""
+    decline: Sizes
+    """The steady rate at which a species began to decline, for as long as it does; else zero."""
+    change: Scalar
+    """The root mean square of the last step's relative change."""
+    turns: Scalar
+    last_move: Scalar
+    drift: Scalar
+    """The relative change since then."""
+
+    def at_end(self) -> "March":
+        """Without the solver's memory."""
+        return dataclasses.replace(self, at=dataclasses.replace(self.at, memory=None))
+
+    @property
+    def least(self) -> Sizes:
+        """The least yardstick of a species in steady decline, so that long steps can finish it.
+
+        It stays in the equations. If it returns, its errors grow with it and raise the doubt.
+        """
+        least = self.floor * self.record.greatest
+        return jnp.where((self.decline > 0) & (least > self.at.size), least, 0)
+
+    @property
+    def trough(self) -> Scalar:
+        """The lowest share of its greatest size at which any species has stopped falling."""
+        lowest, size = self.record.lowest, self.at.size
+        stopped = (self.trend > 0) | (size > 2 * lowest * self.record.greatest)
+        return jnp.min(jnp.where(stopped, lowest, 1))
+
+    @property
+    def weights(self) -> Sizes:
+        return relative(1, jnp.maximum(self.at.size, self.least))
+
+
+def _first_step(typical_rate: Scalar, rtol: Scalar) -> Scalar:
+    # An L-stable step smooths a rough start, with no need to follow how.
+    return 4 * rtol**0.5 / typical_rate
+
+
+def begin(stepper: Stepper, start: Field, floor: ArrayLike, needed: ArrayLike) -> March:
+    rtol = stepper.tolerance.rtol
+    at = stepper.start(start, _first_step(stepper.tolerance.typical_rate, rtol))
+    none, stop = jnp.zeros_like(at.size), jnp.where(needed, Stop.not_yet, Status.unsettled)
+    return March(
+        at=at,
+        stop=stop.astype(int),
+        rtol=rtol,
+        floor=jnp.minimum(floor, _FLOOR * rtol),
+        record=Record.start(at),
+        trend=none,
+        decline=none,
+        change=jnp.ones(()),
+        turns=jnp.zeros(()),
+        last_move=at.t,
+        drift=jnp.zeros(()),
+    )
+
+
+def again(first: March, typical_rate: Scalar, rtol: Scalar, floor: Scalar, steps: Array) -> March:
+    """`first`, to be run with more care, and with so many `steps` of the budget spent."""
+    own = (rtol, jnp.minimum(floor, _FLOOR * rtol), _first_step(typical_rate, rtol), steps)
+    return eqx.tree_at(lambda run: (run.rtol, run.floor, run.at.h, run.at.steps), first, own)
+
+
+def rounding_speed(stepper: Stepper, at: Point) -> Scalar:
+    """The rate of relative change that rounding alone may cause."""
+    stiffness = stepper.system.jacobian(at.y, at.t).stiffness()
+    return jnp.finfo(at.y.dtype).eps * jnp.minimum(stiffness, stepper.tolerance.stiff_above)
+
+
+def follow(stepper: Stepper, old: March, step: Step, ceiling: ArrayLike, budget: int) -> March:
+    """The march after one more step, and whether it has come to rest or failed."""
+    model: AbstractModel = stepper.system  # pyright: ignore[reportAssignmentType]
+    at, h, moves = step.end, step.h, squares(step.attempt.y - old.at.y, old.weights)
+    appeared = ((old.at.size == 0) & (at.size > 0)).any()
+    changes = jnp.sqrt(moves / old.at.y[0].size)
+    change = jnp.max(changes) + appeared
+    trend = jnp.log(relative(at.size, old.at.size)) / h
+    steady = jnp.abs(trend - old.trend) < -_STEADY_DECLINE * trend
+    decline = jnp.where(old.decline > 0, old.decline * (trend < 0), jnp.where(steady, -trend, 0))
+    # The peak of a travelling front or wave only trembles, so it takes many of its turns.
+    turn = (relative(trend * h, changes) ** 2).clip(_TREMBLE, 1)
+    turn = jnp.where((trend * old.trend < 0) & (changes > SIGNIFICANT), turn, 0)
+    moved = old.drift + change > 10 * SIGNIFICANT
+    tracked = loops.select(
+        step.accepted,
+        (
+            trend,
+            decline,
+            change,
+            old.turns + turn.max(),
+            jnp.where(moved, at.t, old.last_move),
+            jnp.where(moved, 0, old.drift + change),
+        ),
+        (old.trend, old.decline, old.change, old.turns, old.last_move, old.drift),
+    )
+    rounding = rounding_speed(stepper, old.at)
+    still = (jnp.sum(moves) < RESTING**2) & (change < rounding * h)
+    rising = (old.at.y > 0) & (step.attempt.y > (1 + SIGNIFICANT) * old.at.y)
+    still &= ~(rising & model.unsigned(at.y)).any()  # However thin a tail is, it may take over.
+    # Rounding must not swallow the whole step, or any state would seem to rest.
+    at_rest = step.accepted & still & ~appeared & (rounding * h > 1e-13)
+    if not model.autonomous:  # Forcing may yet begin.
+        at_rest &= rounding * at.t > 1
+    # Near the limit of parabolicity the march stops early, to be repeated more accurately.
+    failed = failure(model, at, ceiling, budget, slack=5 * old.rtol)
+    stop = jnp.where(failed != Status.ok, failed, jnp.where(at_rest, Stop.at_rest, Stop.not_yet))
+    past_zero = jnp.max(jnp.where(overdrawn(model, at.y, at.t), at.y / (at.y - old.at.y), 0))
+    at = eqx.tree_at(lambda at: at.t, at, at.t - jnp.minimum(past_zero, 1) * h)
+    return March(at, stop, old.rtol, old.floor, old.record.after(at), *tracked)

@@ -1,0 +1,201 @@
+"""Where a delay model ends: at rest, on a cycle, extinct or escaped.
+
+The march goes in stretches of at least one delay. When a stretch looks like rest, Newton's method
+finds the steady state and its roots decide; beside an unstable one the march goes on.
+"""
+
+import functools
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Int
+
+from jaxpop.compilation.serial import in_turn, while_writing
+from jaxpop.integrate.pieces import Piece
+from jaxpop.integrate.solvers import Solver
+from jaxpop.kernels.delay.crisis import Crisis
+from jaxpop.kernels.delay.cycles import CycleDetector, noise_of
+from jaxpop.kernels.delay.march import RTOL, March, Means, Problem, posed, visible
+from jaxpop.kernels.delay.roots import leading_root
+from jaxpop.kernels.implicit import as_steady
+from jaxpop.kernels.outcome import Outcome, is_steady, outcome
+from jaxpop.kernels.status import Status
+from jaxpop.linalg.characteristic import Root
+from jaxpop.linalg.newton import find_root
+from jaxpop.linalg.scales import Scalar
+from jaxpop.model.base import Initial
+from jaxpop.model.delay import DelayModel, Densities
+
+_LOOSEST = 1e-7
+"""With a looser tolerance, rest could not be told from the noise of the steps."""
+_FADED = 1e-6
+"""The share of its greatest size below which a species may be on its way to zero."""
+_E_FOLDS = 50
+"""After so much growth of an unstable mode, even a rounding error would have shown."""
+
+
+class DelayOutcome(Outcome):
+    """An `Outcome`, with the `crisis` on the way to it."""
+
+    crisis: Crisis
+
+
+class _Search(eqx.Module):
+    watch: CycleDetector
+    status: Int[Array, ""]
+    """`ok` until there is an answer."""
+    steady: Densities
+    until: Scalar
+    longest_step: Scalar
+    doubted: Bool[Array, ""]
+    """Whether the stretch begins on an unstable state, and is long enough to leave it."""
+
+
+def _starts_at_rest(model: DelayModel, start: Densities) -> Bool[Array, ""]:
+    """Whether nothing but rounding would ever move the start."""
+    now, past = model.linearised(start)
+    rounding = 8 * jnp.finfo(start.dtype).eps * (jnp.abs(now) + jnp.abs(past).sum(0)) @ abs(start)
+    constant = (model.sampled_history(start) == start[model.sources, None]).all()
+    balanced = (jnp.abs(model.rate(start)) <= jnp.nan_to_num(rounding, posinf=0)).all()
+    return constant & balanced & model.autonomous
+
+
+def _motion(
+    march: March, old: CycleDetector, new: CycleDetector
+) -> tuple[Bool[Array, " m"], Bool[Array, " m"]]:
+    """Who kept still over the stretch, and who is fading."""
+    signed, run = np.array(march.problem.model.signed), new.run
+    sinks = (new.size <= old.size) & (signed | (run.front.last.within(1.0, 1) <= 0))
+    still = new.high - new.low <= noise_of(march) * new.size
+    # One that is held at the floor looks still, even as it begins to return.
+    still &= sinks | ~run.sank
+    return still, sinks & (new.size < _FADED * run.greatest)
+
+
+class _Rest(NamedTuple):
+    """The `verdict` on the state that a stretch has come to; `ok` if it has come to none."""
+
+    verdict: Int[Array, ""]
+    density: Densities
+    root: Root
+
+
+def _free_rest(
+    march: March, new: CycleDetector, rests: Array, still: Array, fading: Array
+) -> _Rest:
+    model, middle = march.problem.model, (new.low + new.high) / 2
+    needed = rests | ((new.run.status == Status.ok) & new.record.dies_down(noise_of(march)))
+    steady, found = find_root(model, middle, model.typical_rate(middle), needed)
+    found &= model.can_start(steady)
+    verdict, root, _ = leading_root(model, steady, new.run.greatest > 0, found, 0.0)
+    near = jnp.abs(steady - middle) <= new.high - new.low + 1e-3 * new.size
+    near = jnp.where(fading | new.record.fading(), (steady == 0) | (still & near), near)
+    # Newton's method slides along a family, so there the march itself has to arrive.
+    neutral = verdict == Status.neutral
+    arrived = found & jnp.where(neutral, rests & (near | still).all(), near.all())
+    density = jnp.where(neutral & (steady != 0), new.run.front.at.y, steady)
+    return _Rest(jnp.where(arrived, verdict, Status.ok), density, root)
+
+
+def _forced_rest(
+    march: March, new: CycleDetector, rests: Array, still: Array, fading: Array
+) -> _Rest:
+    """Forcing may yet begin, so rest counts only once half of the budget has gone on it."""
+    model, at = march.problem.model, new.run.front.at
+    late = (at.steps > march.budget // 2) | (at.t * model.typical_rate(march.problem.start) > 1e12)
+    density = jnp.where(new.size == 0, 0, at.y)
+    arrived = rests & still.all() & (late | (density == 0).all())
+    verdict, root, _ = leading_root(model, density, density != 0, arrived, at.t)
+    return _Rest(jnp.where(arrived, verdict, Status.ok), density, root)
+
+
+def _judged(march: March, old: _Search, new: CycleDetector) -> _Search:
+    model, at, noise = march.problem.model, new.run.front.at, noise_of(march)
+    going, typical_rate = new.run.status == Status.ok, model.typical_rate(march.problem.start)
+    still, fading = _motion(march, old.watch, new)
+    rests = going & (still | fading).all()
+    find = _free_rest if model.autonomous else _forced_rest
+    verdict, steady, root = find(march, new, rests, still, fading)
+
+    found, unstable = verdict != Status.ok, verdict == Status.unstable
+    stays = rests & (old.doubted | (at.t == 0) | (not model.autonomous))
+    status = jnp.select(
+        [~going, found & (~unstable | stays), new.record.repeats(noise / 10)],
+        [Status.unsettled, verdict, Status.oscillating],
+        Status.ok,
+    )
+    doubted = unstable & rests
+    wait = jnp.where(doubted, _E_FOLDS / root.real, jnp.maximum(at.t / 4, 1 / typical_rate))
+    # Error control cannot see a mode that is still tiny, and long steps would damp it.
+    longest = jnp.where(doubted, 0.5 / jnp.abs(root), jnp.inf)
+    return _Search(new, status, steady, at.t + model.longest_delay + wait, longest, doubted)
+
+
+def _end(means: Means, problem: Problem) -> DelayOutcome:
+    march, model, start = March(means, problem), problem.model, problem.start
+
+    def stretch(search: _Search, ring: Piece) -> tuple[_Search, Piece]:
+        needed = search.status == Status.ok
+        new, ring = search.watch.stretched(march, ring, search.until, search.longest_step, needed)
+        return _judged(march, search, new), ring
+
+    run, ring = march.begin()
+    until = jnp.where(
+        _starts_at_rest(model, start), 0, model.longest_delay + 1 / model.typical_rate(start)
+    )
+    ok, endless, no = jnp.asarray(Status.ok, int), jnp.asarray(jnp.inf, float), jnp.asarray(False)
+    first = _Search(CycleDetector.start(run), ok, start, until, endless, no)
+    return _reported(march, while_writing(lambda s: s.status == Status.ok, stretch, first, ring)[0])
+
+
+def _reported(march: March, search: _Search) -> DelayOutcome:
+    watch, record = search.watch, search.watch.record
+    failure, end_time, died = march.ending(watch.run)
+    status = jnp.where(failure == Status.ok, search.status, failure)
+    rests, cycles = is_steady(status), status == Status.oscillating
+    period, average = record.period_and_average(noise_of(march))
+    cycle = jnp.stack([visible(watch.run.front.at.y), average, record.low[1], record.high[1]])
+    steady = jnp.where(rests, search.steady, jnp.nan)
+    density, mean, low, high = jnp.where(cycles, jnp.where(record.fading(), 0, cycle), steady)
+    return DelayOutcome(
+        status=status,
+        survives=(rests | cycles) & ((low != 0) | (high != 0)),
+        density=density,
+        mean_density=mean,
+        min_density=low,
+        max_density=high,
+        period=jnp.where(cycles, period, jnp.nan),
+        end_time=jnp.where(rests, watch.last_move, end_time),
+        crisis=watch.crisis.crisis(steady, died, end_time),
+    )
+
+
+@eqx.filter_jit
+def _outcome(means: Means, problem: Problem) -> DelayOutcome:
+    end = in_turn(functools.partial(_end, means))(jax.lax.stop_gradient(problem))
+    rests = is_steady(end.status)
+    steady = as_steady(problem.model, end.density, rests & problem.model.autonomous)
+    return eqx.tree_at(
+        lambda end: (end.density, end.mean_density, end.min_density, end.max_density),
+        end,
+        replace_fn=lambda density: jnp.where(rests, steady, density),
+    )
+
+
+@outcome.register(DelayModel)
+def _(
+    model: DelayModel,
+    initial: Initial,
+    *,
+    ceiling: ArrayLike | None = None,
+    solver: Solver = "tsit5",
+    rtol: ArrayLike = RTOL,
+    step: ArrayLike | None = None,
+    max_steps: int | None = None,
+    quick: bool = False,
+) -> DelayOutcome:
+    means, problem = posed(model, initial, ceiling, solver, rtol, step, max_steps)
+    return _outcome(means, eqx.tree_at(lambda p: p.rtol, problem, problem.rtol.clip(max=_LOOSEST)))

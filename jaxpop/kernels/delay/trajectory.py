@@ -1,0 +1,64 @@
+"""A delay model's densities at given times."""
+
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxpop.compilation.serial import while_writing, with_forward_jacobian
+from jaxpop.integrate.pieces import Piece
+from jaxpop.integrate.solvers import Solver
+from jaxpop.kernels.delay.march import RTOL, March, Means, Problem, Run, posed, visible
+from jaxpop.kernels.status import Status
+from jaxpop.kernels.trajectory import Trajectory, checked_times, simulate
+from jaxpop.model.base import Initial
+from jaxpop.model.delay import DelayModel
+
+_Asked = tuple[Problem, Float[Array, " time"]]
+
+
+def _integrate(means: Means, asked: _Asked) -> Trajectory:
+    problem, times = asked
+    march = March(means, problem)
+
+    def reach(carry: tuple[Run, Piece], time: Array) -> tuple[tuple[Run, Piece], Array]:
+        run, ring = while_writing(
+            lambda run: (run.status == Status.ok) & (run.front.at.t < time), march.advance, *carry
+        )
+        return (run, ring), run.front.last.at(time)
+
+    (run, _), density = jax.lax.scan(reach, march.begin(), times)
+    status, end_time, _ = march.ending(run)
+    valid = status != Status.invalid
+    # The last step overshoots, and what it finds there was not asked for.
+    arrived = (status == Status.ok) | (valid & (end_time > times[-1]))
+    density = jnp.where((valid & (times <= end_time))[:, None], visible(density), jnp.nan)
+    status, end_time = (
+        jnp.where(arrived, Status.ok, status),
+        jnp.where(arrived, times[-1], end_time),
+    )
+    return Trajectory(status, density, density, end_time)
+
+
+@eqx.filter_jit
+def _trajectory(means: Means, asked: _Asked) -> Trajectory:
+    return with_forward_jacobian(functools.partial(_integrate, means))(asked)
+
+
+@simulate.register(DelayModel)
+def _(
+    model: DelayModel,
+    initial: Initial,
+    times: Any,
+    *,
+    ceiling: ArrayLike | None = None,
+    solver: Solver = "tsit5",
+    rtol: ArrayLike = RTOL,
+    step: ArrayLike | None = None,
+    max_steps: int | None = None,
+) -> Trajectory:
+    means, problem = posed(model, initial, ceiling, solver, rtol, step, max_steps)
+    return _trajectory(means, (problem, jnp.asarray(checked_times(times))))

@@ -1,0 +1,46 @@
+"""The ways in which a march through time can end early."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Int
+
+from jaxpop.integrate.stepping import Point, is_stuck
+from jaxpop.kernels.status import Status
+from jaxpop.linalg.stencil import Field
+from jaxpop.model.base import AbstractModel
+
+
+def failure_at_start(model: AbstractModel, start: Field, ceiling: ArrayLike) -> Int[Array, ""]:
+    return jnp.select(
+        [~model.can_start(start), ~model.is_parabolic(start), jnp.max(jnp.abs(start)) > ceiling],
+        [Status.invalid, Status.ill_posed, Status.blow_up],
+        Status.ok,
+    )
+
+
+def overdrawn(model: AbstractModel, density: Field, t: ArrayLike) -> Bool[Array, "m *grid"]:
+    """Where the reaction, and not the grid or a step's error, has taken a density below zero."""
+    return (density < 0) & model.unsigned(density) & (model.supply(density, t) < 0)
+
+
+def failure(
+    model: AbstractModel, at: Point, ceiling: ArrayLike, budget: int, slack: ArrayLike = 0.0
+) -> Int[Array, ""]:
+    """The failure, if any, at this point. Densities are judged as if higher by `slack`."""
+    limits = jnp.finfo(at.y.dtype)
+    return jnp.select(
+        [
+            overdrawn(model, at.y, at.t).any(),
+            ~model.is_parabolic(at.y * (1 + slack)),
+            jnp.max(at.size) > jnp.minimum(ceiling, limits.max**0.25),
+            is_stuck(at),
+            at.steps >= budget,
+        ],
+        [Status.negative, Status.ill_posed, Status.blow_up, Status.step_failed, Status.unsettled],
+        Status.ok,
+    )
+
+
+def diagnosed(status: Array, at: Point, start: Field) -> Int[Array, ""]:
+    """A step that fails on densities far above their start has met a blow-up in finite time."""
+    escaped = jnp.max(at.size) > 1e6 * jnp.max(jnp.abs(start))
+    return jnp.where((status == Status.step_failed) & escaped, Status.blow_up, status)

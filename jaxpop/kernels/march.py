@@ -1,0 +1,145 @@
+"""The march from a start to where it comes to rest, at no more accuracy than the end needs."""
+
+import functools
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool
+
+from jaxpop.compilation import loops
+from jaxpop.integrate.path_error import PathError, length, squares
+from jaxpop.integrate.solvers import AbstractSolver, Attempt
+from jaxpop.integrate.stepping import Step, Stepper
+from jaxpop.integrate.tolerance import Tolerance
+from jaxpop.kernels.course import (
+    RESTING,
+    SIGNIFICANT,
+    March,
+    Stop,
+    again,
+    begin,
+    follow,
+    rounding_speed,
+)
+from jaxpop.kernels.status import Status
+from jaxpop.linalg.scales import Scalar, relative
+from jaxpop.linalg.stencil import Field
+from jaxpop.model.base import AbstractModel
+
+LOOSEST, CAREFUL, TIGHTEST = 1e-2, 1e-5, 1e-8
+_TIGHTER = 32  # Four such steps lead from the loosest to the tightest, each at thrice the cost.
+_DOUBT = 0.1  # Where to start over. The way to 1 is room for the estimate's own error.
+_SLIP = 0.15  # The most that a step may err by, as a share of its own move.
+_CREEPING = 1e-3  # A move below this share of the tolerance is no yardstick for that.
+_TURNS = 12  # More than a path makes that only overshoots.
+_DECADES = 8  # How far below the tolerance to look for a density at which a decline would end.
+
+
+def _step(stepper: Stepper, old: March) -> Step:
+    def slip(tried: Attempt, h: Scalar) -> Scalar:
+        """A small pattern that grows, or a front that creeps, moves less than the tolerance."""
+        least = (_CREEPING * old.rtol + rounding_speed(stepper, old.at) * h) * old.at.y[
+            0
+        ].size ** 0.5
+        way = jnp.sqrt(squares(tried.y - old.at.y, old.weights).sum()) + least
+        share = length(tried.error, old.weights) / (_SLIP * way)
+        return jnp.where(old.at.t == 0, 0, share * jnp.sqrt(share))
+
+    return stepper.step(
+        old.at,
+        least=old.least,
+        # The first step's error lies in the stiff modes of a rough start, which the next damp.
+        slack=jnp.where(old.at.t == 0, 10, 1),
+        # While anything moves, a step that grew faster could leap over a growing mode.
+        greatest_growth=jnp.where(old.change < SIGNIFICANT, 1e3, 10),
+        further=slip,
+    )
+
+
+def _cleared(model: AbstractModel, run: March) -> tuple[March, Bool[Array, ""]]:
+    """`run` without the species that have died out, and whether they surely have.
+
+    The last long steps saw nothing below the tolerance. So nothing may be there to stop a decline:
+    no supply, and no density at which the species does much better than when it is rarest.
+    """
+    least = run.least
+    gone = (run.stop == Stop.at_rest) & (run.at.size < 10 * RESTING * least)
+    at = run.at.without(gone)
+
+    def per_capita(decade: ArrayLike) -> Field:
+        density = run.rtol * least * 0.1**decade
+        return model.local_rate(jnp.where(gone, density, at.y)) * relative(1, density)
+
+    def is_rescued() -> Bool[Array, ""]:
+        rarest = per_capita(_DECADES)
+        best = jax.lax.fori_loop(0, _DECADES, lambda k, best: jnp.fmax(best, per_capita(k)), rarest)
+        better = best - rarest > run.decline / 2 + RESTING * abs(rarest)
+        return (gone & (better | (abs(model.local_rate(at.y)) > 0))).any()
+
+    rescued = loops.when(
+        gone.any(), is_rescued, jnp.asarray(False), lanes=loops.lanes_for(at.y.shape), light=True
+    )
+    return eqx.tree_at(lambda run: run.at, run, at), ~rescued
+
+
+def march(
+    model: AbstractModel,
+    start: Field,
+    solver: AbstractSolver,
+    rtol: ArrayLike,
+    ceiling: ArrayLike,
+    budget: int,
+    needed: ArrayLike = True,
+    *,
+    floor: ArrayLike = 1.0,
+    calm: ArrayLike = False,
+) -> March:
+    """March until nothing changes any more, starting over whenever the end is in doubt.
+
+    `floor` is as in `March`. If it is `calm`, its swings are known to die down, and long steps may
+    damp them.
+    """
+    tolerance = Tolerance.of(model, start, rtol)
+    first = begin(Stepper(model, solver, tolerance), start, floor, needed)
+    no_error = PathError.none(start)
+    afresh = functools.partial(again, first, tolerance.typical_rate)
+
+    def advance(state: tuple[March, PathError]) -> tuple[March, PathError]:
+        old, error = state
+        stepper = Stepper(model, solver, eqx.tree_at(lambda own: own.rtol, tolerance, old.rtol))
+        step = _step(stepper, old)
+        new = follow(stepper, old, step, ceiling, budget)
+        error = error.after(stepper, old.at, step, old.weights)
+        doubtful, failed = ~jnp.asarray(calm) & ~(error.doubt <= _DOUBT), new.stop > 0
+        # One that came back from below the floor must be followed further down, not more closely.
+        trough = new.trough
+        deeper = trough < new.floor / 10
+        # An estimate can cancel by chance, so the next run must also satisfy this one's.
+        factor = jnp.fmax(_TIGHTER, 3 * error.doubt / _DOUBT).clip(max=_TIGHTER**2)
+        rtol = jnp.where(deeper, new.rtol, jnp.maximum(new.rtol / factor, TIGHTEST))
+        tighter = (doubtful & (new.rtol > TIGHTEST)) | (failed & (new.rtol > CAREFUL))
+        starts_over = tighter | (deeper & (doubtful | failed))
+        stop = jnp.select(
+            [failed, doubtful, (new.turns > _TURNS) & ~jnp.asarray(calm)],
+            [new.stop, Status.unsettled, Stop.swinging],
+            new.stop,
+        )
+        return loops.select(
+            starts_over & (new.stop != Status.unsettled),
+            (afresh(rtol, jnp.where(deeper, trough**2, new.floor), new.at.steps), no_error),
+            (eqx.tree_at(lambda run: run.stop, new, stop), error),
+        )
+
+    def to_rest(run: March) -> March:
+        run, _ = loops.while_loop(
+            lambda state: state[0].stop == Stop.not_yet,
+            advance,
+            (run, no_error),
+            lanes=loops.lanes_for(start.shape),
+            unroll=True,
+        )
+        run, sure = _cleared(model, run)
+        return loops.select(sure, run, afresh(run.rtol, run.floor * 0.1**_DECADES, run.at.steps))
+
+    return jax.lax.while_loop(lambda run: run.stop == Stop.not_yet, to_rest, first)

@@ -1,0 +1,212 @@
+"""Densities at given times."""
+
+import functools
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Int, PyTree
+
+from jaxpop._errors import InputError
+from jaxpop.compilation import loops
+from jaxpop.compilation.tracing import is_traced
+from jaxpop.integrate.solvers import (
+    AbstractSolver,
+    Solver,
+    is_adaptive,
+    is_implicit,
+    solver_named,
+    with_both_derivatives,
+)
+from jaxpop.integrate.stepping import Point, Stepper
+from jaxpop.integrate.tolerance import Tolerance
+from jaxpop.kernels.bottleneck import Record, bottleneck
+from jaxpop.kernels.failures import diagnosed, failure, failure_at_start, overdrawn
+from jaxpop.kernels.implicit import shielded
+from jaxpop.kernels.status import Status
+from jaxpop.linalg.stencil import Field
+from jaxpop.model.base import AbstractModel, Initial
+from jaxpop.model.ranges import NONNEGATIVE, POSITIVE, as_numbers
+
+RTOL = 1e-6
+
+
+class Trajectory(eqx.Module):
+    """One member through time. After `end_time` its densities are NaN.
+
+    Attributes:
+        status: `ok`, or the `Status` that ended it early.
+        density: by time, species and place.
+        mean_density: by time and species.
+        end_time: the last time asked for, or when the member ended.
+        bottleneck: as for an `Outcome`.
+    """
+
+    status: Int[Array, ""]
+    density: Float[Array, "time m *grid"]
+    mean_density: Float[Array, "time m"]
+    end_time: Float[Array, ""]
+    bottleneck: Float[Array, ""] = eqx.field(default=np.nan, kw_only=True)
+
+
+class _Problem(eqx.Module):
+    model: AbstractModel
+    start: Field
+    times: Float[Array, " time"]
+    ceiling: Float[Array, ""]
+    rtol: Float[Array, ""]
+    step: Float[Array, ""] | None
+
+
+class _Run(eqx.Module):
+    """The point reached, with the step that led there."""
+
+    at: Point
+    status: Int[Array, ""]
+    h: Float[Array, ""]
+    dense: PyTree
+    record: Record
+
+
+def _end_time(problem: _Problem, stepper: Stepper, run: _Run) -> Float[Array, ""]:
+    """When, within the last step, the member passed zero or the ceiling, or lost parabolicity."""
+
+    def halve(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = bracket
+        middle = (low + high) / 2
+        density = stepper.within(run.h, run.dense, middle)
+        sound = problem.model.is_parabolic(density) & (jnp.max(abs(density)) <= problem.ceiling)
+        sound &= ~overdrawn(problem.model, density, run.at.t - (1 - middle) * run.h).any()
+        return jnp.where(sound, middle, low), jnp.where(sound, high, middle)
+
+    crossed = jnp.isin(run.status, np.array([Status.negative, Status.ill_posed, Status.blow_up]))
+    _, fraction = loops.while_loop(
+        lambda bracket: crossed & (bracket[1] - bracket[0] > 1e-6),
+        halve,
+        (jnp.zeros(()), jnp.ones(())),
+        lanes=loops.lanes_for(problem.start.shape, rare=True),
+    )
+    return run.at.t - (1 - fraction) * run.h
+
+
+def _integrate(
+    solver: AbstractSolver, budget: int, problem: _Problem, differentiable: bool
+) -> Trajectory:
+    model, start, last = problem.model, problem.start, problem.times[-1]
+    tolerance = Tolerance.of(*jax.lax.stop_gradient((model, start, problem.rtol)))
+    stepper = Stepper(model, solver, tolerance, None if is_adaptive(solver) else problem.step)
+    longest = jnp.inf if problem.step is None else problem.step
+
+    def short_of(time: Array, at: Point) -> Array:
+        return at.t < time * (1 - 4 * jnp.finfo(time.dtype).eps)
+
+    def advance(run: _Run) -> _Run:
+        step = stepper.step(run.at, jnp.minimum(longest, last - run.at.t))
+        status = failure(model, step.end, problem.ceiling, budget)
+        cannot_go_on = (status == Status.step_failed) | (status == Status.unsettled)
+        status = jnp.where(cannot_go_on & ~short_of(last, step.end), Status.ok, status)
+        if not is_adaptive(solver):  # An unstable fixed step shows as a growing zigzag.
+            zigzag = jnp.min(
+                step.end.y + 0.5 * step.end.size, where=model.unsigned(start), initial=0
+            )
+            status = jnp.where(zigzag < 0, Status.step_failed, status)
+        h, dense = loops.select(step.accepted, (step.h, step.attempt.dense), (run.h, run.dense))
+        record = run.record.after(jax.lax.stop_gradient(step.end))
+        return _Run(step.end, status.astype(int), h, dense, record)
+
+    def reach(run: _Run, time: Array) -> tuple[_Run, Field]:
+        run = loops.while_loop(
+            lambda run: (run.status == Status.ok) & short_of(time, run.at),
+            advance,
+            run,
+            lanes=loops.lanes_for(start.shape),
+            unroll=True,
+            differentiable_within=budget if differentiable else None,
+        )
+        fraction = 1 - (run.at.t - time) / jnp.where(run.h > 0, run.h, 1)
+        inside = stepper.within(run.h, run.dense, jnp.where(fraction < 2, fraction, 1))
+        return run, jnp.where(run.h > 0, inside, start)
+
+    at = stepper.start(start)
+    dense = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: stepper.step(at).attempt.dense))
+    refused = failure_at_start(model, start, problem.ceiling).astype(int)
+    first = _Run(at, refused, jnp.zeros(()), dense, Record.start(jax.lax.stop_gradient(at)))
+    run, density = jax.lax.scan(reach, first, problem.times)
+
+    end_time = jnp.where(run.status == Status.ok, last, _end_time(problem, stepper, run))
+    # Dips below zero that are within the tolerance are the method's, not the model's.
+    allowance = -10 * problem.rtol * jax.vmap(model.peak)(density)
+    dips = model.unsigned(start) & (density < 0) & (density > allowance)
+    density -= jax.lax.stop_gradient(jnp.where(dips, density, 0))
+    reached = (problem.times <= end_time) & (run.status != Status.invalid)
+    density = jnp.where(reached.reshape(-1, *[1] * start.ndim), density, jnp.nan)
+    status = diagnosed(run.status, run.at, start)
+    thinnest = bottleneck(*jax.lax.stop_gradient((model, start, run.record, run.at.y)))
+    shown, means = model.shown(density), model.mean(density)
+    return Trajectory(status, shown, means, end_time, bottleneck=thinnest)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _trajectory(solver: AbstractSolver, budget: int, problem: _Problem) -> Trajectory:
+    return _integrate(solver, budget, problem, differentiable=False)
+
+
+@_trajectory.defjvp
+def _(solver: AbstractSolver, budget: int, primals: Any, tangents: Any) -> Any:
+    # A member that fails has no derivative, and must not spoil that of a shared parameter.
+    ok = _integrate(solver, budget, jax.lax.stop_gradient(primals[0]), False).status == Status.ok
+    solver = with_both_derivatives(solver)
+    return jax.jvp(lambda p: _integrate(solver, budget, shielded(p, ok), True), primals, tangents)
+
+
+_compiled = eqx.filter_jit(_trajectory)
+
+
+def checked_times(times: Any) -> Any:
+    times = as_numbers(times, "times")
+    if times.ndim > 1 or times.size == 0:
+        raise InputError("times must be one number or a list of them, such as [1.0, 10.0].")
+    NONNEGATIVE.require(times := times.reshape(-1), "a time")
+    if not is_traced(times) and (np.diff(times) <= 0).any():
+        raise InputError("times must ascend, with none twice. Sort them.")
+    return times
+
+
+@functools.singledispatch
+def simulate(
+    model: AbstractModel,
+    initial: Initial,
+    times: Any,
+    *,
+    ceiling: ArrayLike | None = None,
+    solver: Solver = "rodas4",
+    rtol: ArrayLike = RTOL,
+    step: ArrayLike | None = None,
+    max_steps: int | None = None,
+) -> Trajectory:
+    """The densities at `times`, from `initial` at t = 0.
+
+    Differentiable, forwards and in reverse, by the model's coefficients and by `initial`.
+
+    Args:
+        model: the equations.
+        initial: each species' density at t = 0.
+        times: ascending, from 0 on.
+        ceiling: a density above which the member ends as `blow_up`.
+        solver: by name (`"rk4"` is the papers' method), or any Diffrax solver.
+        rtol: the error allowed in a step, relative to each species' peak and, where it may
+            grow, to its density there.
+        step: the longest step. For `"rk4"` it is the step, by default half of the stable one.
+        max_steps: the budget, after which the member is `unsettled`. By default 10^5 for an
+            implicit solver and 10^7 for an explicit one.
+    """
+    chosen = solver_named(solver)
+    POSITIVE.require(rtol, "rtol")
+    if step is not None:
+        POSITIVE.require(step, "step")
+    limit = np.inf if ceiling is None else ceiling
+    problem = _Problem(model, model.start(initial), checked_times(times), limit, rtol, step)  # pyright: ignore[reportArgumentType]
+    budget = max_steps or (10**5 if is_implicit(chosen) else 10**7)
+    return _compiled(chosen, budget, jax.tree.map(jnp.asarray, problem))

@@ -1,0 +1,1 @@
+"""Stencils, their solves and their eigenvalues. Nothing here knows of ecology."""

@@ -1,0 +1,96 @@
+"""Direct solves with a `Stencil`, by the elimination that suits its grid."""
+
+import functools
+import math
+from typing import Protocol
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from jaxpop.compilation import path
+from jaxpop.linalg.direct.cyclic_reduction import CyclicReduction
+from jaxpop.linalg.direct.dissection import Dissection
+from jaxpop.linalg.direct.one_node import OneNode
+from jaxpop.linalg.direct.red_black import RedBlack, reaches
+from jaxpop.linalg.direct.ring import Ring
+from jaxpop.linalg.direct.thomas import Thomas
+from jaxpop.linalg.stencil import Field, Stencil
+
+# In unknowns and in entries. Past these, a band has no lead over dissection in time or memory.
+_WIDEST_BAND = 320
+_LARGEST_BAND = 50_000_000
+
+
+class Elimination(Protocol):
+    """A factored matrix. `solve` is linear in JAX's sense, so that it can be transposed."""
+
+    @property
+    def positive_pivots(self) -> Bool[Array, ""]:
+        """For a symmetric matrix: whether it is positive definite."""
+        ...
+
+    def solve(self, rhs: Field) -> Field: ...
+
+
+def _eliminate_line(matrix: Stencil, singular: bool) -> Elimination:
+    on_gpu = path.current() == "gpu"
+    line = CyclicReduction if on_gpu else functools.partial(Thomas, singular=singular)
+    if not matrix.periodic[0]:
+        return line(matrix)
+    if matrix.shape[1] > 1:
+        return Ring(matrix, line)
+    # The only node of a ring is its own neighbour on both sides.
+    centre = matrix.centre + matrix.lower[0] + matrix.upper[0]
+    unlinked = (jnp.zeros_like(centre),)
+    return line(Stencil(centre, unlinked, unlinked, (False,)))
+
+
+def _suits_a_band(matrix: Stencil) -> bool:
+    width = matrix.shape[0] * min(reaches(matrix.shape[1:], matrix.periodic))
+    return width <= _WIDEST_BAND and width * math.prod(matrix.shape) <= _LARGEST_BAND
+
+
+@functools.partial(jax.jit, static_argnames="singular")
+def _eliminate(matrix: Stencil, singular: bool = False) -> Elimination:
+    if not matrix.periodic:
+        return OneNode(matrix)
+    if len(matrix.periodic) == 1:
+        return _eliminate_line(matrix, singular)
+    if path.current() == "cpu" and _suits_a_band(matrix):
+        return RedBlack(matrix)
+    return Dissection(matrix)
+
+
+@eqx.filter_jit
+def is_positive_definite(symmetric: Stencil) -> Bool[Array, ""]:
+    return _eliminate(symmetric).positive_pivots
+
+
+class Factored(eqx.Module):
+    """A matrix ready for many solves, each differentiable by the matrix and the right-hand side."""
+
+    matrix: Stencil
+    _elimination: Elimination
+
+    def __init__(self, matrix: Stencil, *, singular: bool = False) -> None:
+        """A matrix that may be `singular` to rounding needs a slower elimination."""
+        self.matrix = matrix
+        self._elimination = _eliminate(jax.lax.stop_gradient(matrix), singular)
+
+    def _transposed(self, rhs: Field) -> Field:
+        return jax.linear_transpose(self._elimination.solve, rhs)(rhs)[0]
+
+    @jax.jit
+    def solve(self, rhs: Field) -> Field:
+        return jax.lax.custom_linear_solve(
+            self.matrix.__matmul__,
+            rhs,
+            solve=lambda _, b: self._elimination.solve(b),
+            transpose_solve=lambda _, b: self._transposed(b),
+        )
+
+    @jax.jit
+    def solve_transposed(self, rhs: Field) -> Field:
+        return jax.linear_transpose(self.solve, rhs)(rhs)[0]

@@ -1,0 +1,119 @@
+"""Elimination of a wide band, a few unknowns a step, in one loop that XLA compiles as a kernel.
+
+The unknowns within reach of a step share a circular window that stays in the cache. Unknown i has
+slot i % width, which it hands on when it is eliminated.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from jaxpop.compilation.indexing import add_at, cut, paste
+from jaxpop.linalg.direct.blocks import times
+from jaxpop.linalg.direct.pivot import Sizes, inverse_triangles
+
+Panels = Float[Array, "steps step width"]
+Triangles = Float[Array, "steps step step"]
+
+# Longer steps pass over the window less often, but cost more to factor.
+_STEP = 8
+
+
+class Entries(NamedTuple):
+    """Values to add to a matrix, with row and column numbers that broadcast against them."""
+
+    rows: Int[np.ndarray, "..."]
+    columns: Int[np.ndarray, "..."]
+    values: ArrayLike
+
+
+def _pack(entries: Sequence[Entries], steps: int, step: int, width: int) -> Array:
+    """A line for each unknown: its row and its column past its step, by slot; its row within it."""
+    length = 2 * width + step
+    packed = jnp.zeros(steps * step * length, jnp.result_type(*(e.values for e in entries)))
+    for i, j, values in entries:
+        in_row = i * length + np.where(j // step > i // step, j % width, 2 * width + j % step)
+        index = np.where(j // step < i // step, j * length + width + i % width, in_row)
+        packed = add_at(packed, index, values)
+    return packed.reshape(steps, step, length)
+
+
+def _kept(store: Array, value: Array, k: Array) -> tuple[Array, Array]:
+    """Store `value` and read it back, or XLA would compute it afresh for every use."""
+    store = paste(store, value[None], k)
+    return store, cut(store, k, 1)[0]
+
+
+def _factor(packed: Array, width: int, tiny: Sizes) -> tuple[Array, ...]:
+    steps, step, _ = packed.shape
+
+    def eliminate(k: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        window, lowers, uppers, rows, columns = state
+        start = jax.lax.rem(k * step, width)
+        own_row, own_column, pivot = jnp.split(cut(packed, k, 1)[0], (width, 2 * width), axis=1)
+        row, column = cut(window, start, step), cut(window, start, step, axis=1).T
+        lower, upper = inverse_triangles(pivot + cut(row, start, step, axis=1), tiny)
+        (lowers, lower), (uppers, upper) = _kept(lowers, lower, k), _kept(uppers, upper, k)
+        slot = jnp.arange(width)
+        freed = (slot >= start) & (slot < start + step)
+        rows, row = _kept(rows, times(lower, own_row + jnp.where(freed, 0, row)), k)
+        columns, column = _kept(
+            columns, times(upper.T, own_column + jnp.where(freed, 0, column)), k
+        )
+        window = jnp.where(freed | freed[:, None], 0, window) - times(column.T, row)
+        return window, lowers, uppers, rows, columns
+
+    shapes = (width, width), *[(steps, step, step)] * 2, *[(steps, step, width)] * 2
+    empty = tuple(jnp.zeros(shape, packed.dtype) for shape in shapes)
+    return jax.lax.fori_loop(0, steps, eliminate, empty)[1:]
+
+
+class Band(eqx.Module):
+    """A = L U. Of each step: its inverse triangles, and its rows of U and columns of L by slot."""
+
+    lower_inverse: Triangles
+    upper_inverse: Triangles
+    rows: Panels
+    columns: Panels
+
+    def __init__(self, entries: Sequence[Entries], nodes: int, reach: int, tiny: Sizes) -> None:
+        """Unknowns are numbered node by node, and coupled up to `reach` nodes apart."""
+        m = len(tiny)
+        together = -(-_STEP // m)
+        step, steps = m * together, -(-nodes // together)
+        width = step * max(1, -(-reach // together))
+        padding = np.arange(m * nodes, steps * step, dtype=np.int32)
+        packed = _pack([*entries, Entries(padding, padding, 1)], steps, step, width)
+        self.lower_inverse, self.upper_inverse, self.rows, self.columns = _factor(
+            packed, width, tiny
+        )
+
+    @property
+    def positive_pivots(self) -> Bool[Array, ""]:
+        return (jnp.diagonal(self.upper_inverse, 0, 1, 2) > 0).all()
+
+    def solve(self, rhs: Float[Array, " size"]) -> Float[Array, " size"]:
+        steps, step, width = self.rows.shape
+
+        def forward(window: Array, this: tuple[Array, ...]) -> tuple[Array, Array]:
+            start, lower, column, b = this
+            y = lower @ (b + cut(window, start, step))
+            return paste(window, jnp.zeros_like(y), start) - y @ column, y
+
+        def backward(window: Array, this: tuple[Array, ...]) -> tuple[Array, Array]:
+            start, upper, row, y = this
+            x = upper @ (y - row @ window)
+            return paste(window, x, start), x
+
+        starts, zero = jnp.asarray(np.arange(steps) * step % width), jnp.zeros(width, rhs.dtype)
+        b = jnp.pad(rhs, (0, steps * step - len(rhs))).reshape(steps, step)
+        _, y = jax.lax.scan(forward, zero, (starts, self.lower_inverse, self.columns, b))
+        _, x = jax.lax.scan(
+            backward, zero, (starts, self.upper_inverse, self.rows, y), reverse=True
+        )
+        return x.ravel()[: len(rhs)]

@@ -1,0 +1,88 @@
+"""Damped Newton iteration, with steps in pseudo-time wherever Newton makes no headway."""
+
+from typing import Protocol
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Int
+
+from jaxpop.compilation import loops
+from jaxpop.linalg.direct import Factored
+from jaxpop.linalg.scales import Scalar, Sizes, relative
+from jaxpop.linalg.stencil import Field, Stencil
+
+_ITERATIONS = 300
+_LEAST_DAMPING = 1 / 32
+
+
+class System(Protocol):
+    def rate(self, density: Field, t: ArrayLike = ...) -> Field: ...
+    def jacobian(self, density: Field, t: ArrayLike = ...) -> Stencil: ...
+    def peak(self, field: Field) -> Sizes: ...
+    @property
+    def autonomous(self) -> bool: ...
+
+
+class _Iterate(eqx.Module):
+    y: Field
+    damping: Scalar
+    shift: Scalar
+    """One over the pseudo-time step; zero for a Newton step."""
+    converged: Bool[Array, ""]
+    iterations: Int[Array, ""]
+
+
+def find_root(
+    system: System, guess: Field, typical_rate: Scalar, needed: ArrayLike = True
+) -> tuple[Field, Bool[Array, ""]]:
+    """A root of `system.rate` near `guess`, stable or not, and whether it was found.
+
+    `typical_rate` is a typical rate of the system, which sets the first step in pseudo-time.
+    """
+    eps, first_size = jnp.finfo(guess.dtype).eps, system.peak(guess)
+
+    def iterate(old: _Iterate) -> _Iterate:
+        size = jnp.maximum(system.peak(old.y), 1e-3 * first_size)
+
+        def norm(field: Field) -> Scalar:
+            return jnp.max(relative(system.peak(field), size))
+
+        jacobian, rate = system.jacobian(old.y), system.rate(old.y)
+        rounding = eps * jnp.maximum(jacobian.bulk_stiffness(), typical_rate)
+        # The least shift keeps a step along a family of roots finite.
+        matrix = Factored((-jacobian).plus_diagonal(old.shift + 16 * rounding))
+        step = matrix.solve(rate)
+        y = old.y + old.damping * step
+        length, left = norm(step), norm(matrix.solve(system.rate(y)))
+
+        in_time = old.shift > 0
+        appeared = ((size == 0) & (system.peak(step) > 0)).any()
+        # A mode as slow as the least shift is not resolved, so its rate must count as zero.
+        exact = ~in_time & ~appeared & ((length < 1e-11) | (norm(rate) < 64 * rounding))
+        contracts = appeared | (left <= (1 - old.damping / 4) * length)
+        accepted = jnp.isfinite(left) & jnp.where(in_time, length < 0.5, contracts & (length < 1e3))
+        stalled = ~in_time & ~accepted & (old.damping <= _LEAST_DAMPING)
+        shift = jnp.where(accepted, old.shift / 3, 4 * old.shift)
+        return _Iterate(
+            y=jnp.where(accepted, y, old.y),
+            damping=jnp.where(
+                in_time | stalled,
+                1,
+                jnp.where(accepted, (2 * old.damping).clip(max=1), old.damping / 2),
+            ),
+            shift=jnp.where(
+                stalled, typical_rate, jnp.where(shift < 1e-9 * typical_rate, 0, shift)
+            ),
+            converged=exact & ((old.damping == 1) | ~accepted),
+            iterations=old.iterations + 1,
+        )
+
+    first = _Iterate(guess, jnp.ones(()), jnp.zeros(()), jnp.asarray(False), jnp.zeros((), int))
+    last = loops.while_loop(
+        lambda it: needed & ~it.converged & (it.iterations < _ITERATIONS),
+        iterate,
+        first,
+        lanes=loops.lanes_for(guess.shape),
+    )
+    vanished = system.peak(last.y) < 1e-11 * first_size
+    return jnp.where(vanished, 0, last.y), last.converged

@@ -1,0 +1,17 @@
+"""Sizes to measure against, so that no threshold has units."""
+
+from typing import Any
+
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxpop.compilation.tracing import library
+
+Scalar = Float[Array, ""]
+Sizes = Float[Array, "m *#grid"]
+"""One number for each species on each piece of the habitat."""
+
+
+def relative(amount: ArrayLike, size: ArrayLike) -> Any:
+    """`amount` over `size`, and zero where there is nothing to measure against."""
+    xp = library(amount, size)
+    return xp.where(size == 0, 0, amount / xp.where(size == 0, 1, size))

@@ -1,1 +1,0 @@
-"""Steppers, linear solves and eigenvalues. Nothing here knows of ecology."""

@@ -1,1 +1,0 @@
-"""Readers of users' data files: tables, observations and rasters, in NumPy alone."""

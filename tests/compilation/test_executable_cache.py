@@ -1,0 +1,95 @@
+"""A kept program is used only if it is whole, this machine's and this user's."""
+
+import os
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+from jaxpop import _installation, _runtime
+from jaxpop.batching.job import Program, Variable
+from jaxpop.compilation import executable_cache
+from jaxpop.linalg import dense
+
+CPU = jax.devices("cpu")[0]
+
+
+def doubled(values):
+    return [Variable("y", (), 2 * values["x"], "")]
+
+
+def singular_value(values):
+    return [Variable("y", (), dense.svd(jnp.eye(2) * 2 * values["x"])[1][0], "")]
+
+
+@pytest.fixture
+def compiles(tmp_path, monkeypatch):
+    """Runs a stage as a new process would, and tells whether it had to be compiled."""
+    monkeypatch.setattr(_runtime, "command_cache", tmp_path)
+    calls, compile_ = [], jax.stages.Lowered.compile
+    monkeypatch.setattr(
+        jax.stages.Lowered, "compile", lambda *a: (calls.append(1), compile_(*a))[1]
+    )
+
+    def run(stage=doubled, width=1):
+        calls.clear()
+        executable_cache._surroundings.cache_clear()
+        program = Program(stage, (), (("x", (width,)),), "cpu", CPU, False)
+        assert program({}, {"x": np.full(width, 1.5)})["y"].tolist() == [3] * width
+        return bool(calls)
+
+    yield run
+    executable_cache._surroundings.cache_clear()
+
+
+@pytest.mark.smoke
+@pytest.mark.parametrize("stage", [doubled, singular_value])
+def test_one_flipped_bit_anywhere_means_compiling_again(compiles, tmp_path, stage):
+    assert (compiles(stage), compiles(stage)) == (True, False)
+    (file,) = tmp_path.iterdir()
+    sound = file.read_bytes()
+    for at in np.linspace(0, len(sound) - 1, 200, dtype=int):
+        file.write_bytes(sound[:at] + bytes([sound[at] ^ 1]) + sound[at + 1 :])
+        assert executable_cache.fetch(file, CPU) is None
+    assert (compiles(stage), compiles(stage)) == (True, False)
+
+
+def test_another_keys_program_is_not_taken(compiles, tmp_path):
+    compiles(width=2)
+    (other,) = tmp_path.iterdir()
+    compiles()
+    (own,) = set(tmp_path.iterdir()) - {other}
+    other.replace(own)
+    assert compiles()
+
+
+def test_each_kind_of_processor_has_its_own_program(compiles, tmp_path_factory, monkeypatch):
+    monkeypatch.setattr(_installation, "_CPU_INFO", info := tmp_path_factory.mktemp("cpu") / "info")
+
+    def on(flags, speed):
+        info.write_text(f"processor\t: 0\ncpu MHz\t\t: {speed}\nflags\t\t: {flags}\n\n")
+        return compiles()
+
+    assert [on("avx2 avx512f", 1), on("avx2", 1), on("avx2 avx512f", 2)] == [True, True, False]
+
+
+@pytest.mark.skipif(not hasattr(os, "getuid"), reason="needs POSIX permissions")
+def test_only_the_owner_can_write_a_program(compiles, tmp_path):
+    umask = os.umask(0)
+    try:
+        compiles()
+    finally:
+        os.umask(umask)
+    (file,) = tmp_path.iterdir()
+    assert file.stat().st_mode & 0o777 == 0o600
+    file.chmod(0o620)
+    assert compiles()
+
+
+def test_the_programs_used_longest_ago_make_room(compiles, tmp_path, monkeypatch):
+    compiles(width=2)
+    limit = 2.5 * next(tmp_path.iterdir()).stat().st_size
+    monkeypatch.setattr(executable_cache, "_KEPT_BYTES", limit)
+    assert [compiles(width=width) for width in (3, 2, 4, 2, 3)] == [True, False, True, False, True]
+    assert sum(file.stat().st_size for file in tmp_path.iterdir()) <= limit
