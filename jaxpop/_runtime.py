@@ -14,8 +14,8 @@ _LOOPS = "xla_cpu_small_while_loop_byte_threshold"
 _FAST_WITHOUT_FLAGS = (0, 12, 1)
 """The first JAX on which a map takes as long without these options as with them."""
 
-command_cache: Path | None = None
-"""Where the command keeps compiled programs. A library call keeps none."""
+is_command = False
+"""Whether this process runs one study and ends, so that no program is used a second time."""
 
 
 def with_fused_loops(flags: str) -> str:
@@ -81,8 +81,8 @@ def cache_folder() -> Path | None:
 
 def prepare_command() -> None:
     """Settings for a process that is jaxpop's own."""
-    global command_cache
+    global is_command
     # Imports and tracing make millions of objects that all stay; searching them takes a second.
     gc.set_threshold(500_000)
     atexit.register(gc.freeze)
-    command_cache = cache_folder()
+    is_command = True

@@ -12,6 +12,7 @@ import numpy as np
 from jaxpop._errors import InputError
 from jaxpop._installation import own_version
 from jaxpop.batching import workers
+from jaxpop.batching.engine import Pulse
 from jaxpop.batching.job import Columns, Job
 
 SILENCE_SECONDS = 20
@@ -19,7 +20,7 @@ SILENCE_SECONDS = 20
 
 @functools.lru_cache(maxsize=4)
 def _unpacked(packed: bytes) -> Job:
-    """Kept, since a job that is read anew may also be compiled anew."""
+    """Kept, since a job that is read anew is also traced anew."""
     return pickle.loads(packed)
 
 
@@ -77,7 +78,11 @@ class ClusterWorkers:
         self._compute = _checked_compute(own_version())
         self._sent: dict[int, tuple[Job, Any]] = {}
         self._threads, self.device = 1, workers.devices("cpu")[0]
+        self.pulse = Pulse()
         self.require_alive()
+
+    def prepare(self, job: Job) -> None:
+        """Each worker compiles for itself."""
 
     def count(self) -> int:
         return self._threads

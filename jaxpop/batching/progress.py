@@ -3,10 +3,19 @@
 import html
 import sys
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Protocol
 
-Advance = Callable[[int], None]
+
+class Advance(Protocol):
+    def __call__(self, members: int, solves: int = 0, /) -> None:
+        """So many more `members` are done, or else so many `solves` in all."""
+        ...
+
+
+def _doing(solves: int) -> str:
+    return f"{solves:,} solves" if solves else "compiling"
 
 
 def _in_notebook() -> bool:
@@ -17,10 +26,10 @@ def _in_notebook() -> bool:
 @contextmanager
 def _notebook_bar(total: int | None, label: str) -> Iterator[Advance]:
     """Plain HTML, so that it needs no widget extension."""
-    display, began, done = sys.modules["IPython"].display, time.monotonic(), 0
+    display, began, done, solved = sys.modules["IPython"].display, time.monotonic(), 0, 0
 
     def bar() -> object:
-        note = f"{time.monotonic() - began:.1f} s" if done else "compiling"
+        note = f"{time.monotonic() - began:.1f} s" if done else _doing(solved)
         return display.HTML(
             f'{html.escape(label)} <progress value="{done}" max="{total or done}"></progress> '
             f"{done:,}{f' of {total:,}' if total else ''} members, {note}"
@@ -28,9 +37,9 @@ def _notebook_bar(total: int | None, label: str) -> Iterator[Advance]:
 
     shown = display.display(bar(), display_id=True)
 
-    def advance(members: int) -> None:
-        nonlocal done
-        done += members
+    def advance(members: int, solves: int = 0) -> None:
+        nonlocal done, solved
+        done, solved = done + members, max(solved, solves)
         shown.update(bar())
 
     yield advance
@@ -50,9 +59,12 @@ def _terminal_bar(total: int | None, label: str) -> Iterator[Advance]:
         console=console.Console(stderr=True),
     ) as bar:
         task = bar.add_task(f"{label}: compiling", total=total)
-        yield lambda members: bar.update(
-            task, advance=members, description=label if members else None
-        )
+
+        def advance(members: int, solves: int = 0) -> None:
+            doing = f"{label}: {_doing(solves)}" if solves else label if members else None
+            bar.update(task, advance=members, description=doing)
+
+        yield advance
 
 
 @contextmanager
@@ -62,7 +74,7 @@ def progress_bar(total: int | None, label: str, show: bool | None) -> Iterator[A
     `total` is None if it is not known. With `show=None` the bar appears only if someone watches.
     """
     if show is False or not (show or _in_notebook() or sys.stderr.isatty()):
-        yield lambda _: None
+        yield lambda *_: None
         return
     with (_notebook_bar if _in_notebook() else _terminal_bar)(total, label) as advance:
         yield advance

@@ -12,6 +12,9 @@ from jaxpop.batching.store import Store
 from jaxpop.batching.workers import Workers
 
 _PATIENCE_SECONDS = 5
+"""Between two questions whether the workers still live."""
+_TICK_SECONDS = 0.25
+"""Between two updates of the progress bar, within a chunk."""
 
 
 def _chunks(wanted: np.ndarray, width: int) -> Iterator[np.ndarray]:
@@ -37,7 +40,9 @@ def fill(store: Store, job: Job, workers: Workers, wanted: np.ndarray, advance: 
             running[workers.submit(job, members)] = members
         if not running:
             return
-        finished, _ = wait(running, _PATIENCE_SECONDS, FIRST_COMPLETED)
+        finished, _ = wait(running, _TICK_SECONDS, FIRST_COMPLETED)
+        if not finished:
+            advance(0, workers.pulse.solves)
         # What succeeded is kept before any failure is raised.
         for future in sorted(finished, key=_failed):
             if _failed(future):

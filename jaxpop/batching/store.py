@@ -35,8 +35,7 @@ class Store(Protocol):
 
 
 def _formats(layout: Sequence[Variable]) -> Formats:
-    values: dict[str, Any] = {variable.name: variable.value for variable in layout}
-    return {name: [value.dtype.str, list(value.shape)] for name, value in values.items()}
+    return {v.name: [np.dtype(v.dtype).str, list(v.shape)] for v in layout}
 
 
 def _row_bytes(form: Format) -> int:

@@ -13,12 +13,15 @@ import numpy as np
 
 from jaxpop._errors import InputError
 from jaxpop.batching import missing_gpu
+from jaxpop.batching.engine import Pulse
 from jaxpop.batching.job import Columns, Job
 
 DeviceKind = Literal["cpu", "gpu"] | None
 
-_CPU_CHUNK_NUMBERS, _CPU_CHUNK_MEMBERS = 2**19, 2048
+_CPU_CHUNK_NUMBERS, _CPU_CHUNK_MEMBERS = 2**18, 1024
 _GPU_CHUNK_MEMBERS = 2**17
+_WIDE_BATCH = 128
+"""The size of chunk from which the march takes a wide program."""
 _UNKNOWN_GPU_BYTES = 2**32
 # A march holds up to this many arrays of its state's size, most of them in the factorisation.
 _WORKING_STATES = 600
@@ -61,12 +64,18 @@ def widest_chunk(numbers: int, on_gpu: bool, memory: int | None = None) -> int:
 def even_width(members: int, widest: int, workers: int) -> int:
     """The width of equal chunks that keep all workers busy to the end."""
     rounds = math.ceil(members / (widest * workers))
+    width = math.ceil(members / (rounds * workers))
+    if width < _WIDE_BATCH <= min(members, widest):  # One wide program is worth more than a core.
+        return math.ceil(members / (members // _WIDE_BATCH))
+    return width
     return math.ceil(members / (rounds * workers))
 
 
 class Workers(Protocol):
     device: Any
-    """One of this process's devices, to trace for."""
+    """One of this process's devices."""
+    pulse: Pulse
+    """It counts the solves, where they run in this process."""
 
     def count(self) -> int:
         """How many chunks can be computed at once."""
@@ -74,6 +83,10 @@ class Workers(Protocol):
 
     def widest(self, numbers: int) -> int: ...
     def submit(self, job: Job, members: np.ndarray) -> Future[Columns]: ...
+    def prepare(self, job: Job) -> None:
+        """Begin to compile for `job`, if it will run in this process."""
+        ...
+
     def require_alive(self) -> None: ...
     def close(self) -> None: ...
 
@@ -88,6 +101,7 @@ class LocalWorkers:
         self._turns = itertools.cycle(self._devices)
         self._pool = ThreadPoolExecutor(self.count(), initializer=self._take_a_device)
         self._own: dict[int, Any] = {}
+        self.pulse = Pulse()
 
     def _take_a_device(self) -> None:
         self._own[threading.get_ident()] = next(self._turns)
@@ -100,10 +114,16 @@ class LocalWorkers:
         return widest_chunk(numbers, self._on_gpu, min(limits))
 
     def submit(self, job: Job, members: np.ndarray) -> Future[Columns]:
-        return self._pool.submit(lambda: job.compute(members, self._own[threading.get_ident()]))
+        return self._pool.submit(
+            lambda: job.compute(members, self._own[threading.get_ident()], self.pulse)
+        )
+
+    def prepare(self, job: Job) -> None:
+        job.rehearse(self.device)
 
     def require_alive(self) -> None:
         """Threads do not die unnoticed."""
 
     def close(self) -> None:
+        self.pulse.stopped.set()
         self._pool.shutdown(wait=False, cancel_futures=True)

@@ -1,4 +1,4 @@
-"""Compiled programs kept between runs of the command.
+"""Compiled programs kept on disk, from one process to the next.
 
 JAX's own cache is looked up by the traced program, and tracing takes longer than computing a
 whole map. This one is looked up by the program's description, so a second run traces nothing.
@@ -13,12 +13,14 @@ import hashlib
 import os
 import pickle
 import tempfile
+import threading
 import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax.experimental import serialize_executable
 from jax.experimental.compilation_cache import compilation_cache
 
@@ -26,6 +28,7 @@ from jaxpop import _installation, _runtime
 
 _KEPT_BYTES = 2**30
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
+_jaxs_cache = threading.Lock()
 
 
 @functools.cache
@@ -37,13 +40,21 @@ def _surroundings() -> str:
     return repr((_installation.tracers(), _installation.processor(), settings))
 
 
-def place(description: Any, device: Any) -> Path | None:
-    """The file for a program; None unless the command has turned the cache on."""
-    if _runtime.command_cache is None:
+def place(description: str, device: Any) -> Path | None:
+    """The file for a program; None if the cache is off."""
+    if (folder := _runtime.cache_folder()) is None:
         return None
     target = (device, device.device_kind, device.client.platform_version)
     key = hashlib.sha256((_surroundings() + repr((description, target))).encode()).hexdigest()
-    return _runtime.command_cache / key
+    return folder / key
+
+
+@functools.cache
+def _load_libraries(platform: str) -> None:
+    """A call to LAPACK or cuSOLVER works only in a process that has lowered one."""
+    matrix = jax.ShapeDtypeStruct((2, 2), jnp.result_type(float))
+    with jax.default_device(jax.local_devices(backend=platform)[0]):
+        jax.jit(lambda a: (jax.lax.linalg.eig(a), jax.lax.linalg.lu(a))).lower(matrix)
 
 
 def _checksum(file: Path, content: bytes) -> bytes:
@@ -62,7 +73,9 @@ def fetch(file: Path | None, device: Any) -> tuple[Any, Any] | None:
             return None
         with contextlib.suppress(OSError):  # Many file systems do not record a read.
             os.utime(file, ns=(time.time_ns(), found.st_mtime_ns))
-        parts, shapes = pickle.loads(content)
+        parts, shapes, calls_library = pickle.loads(content)
+        if calls_library:
+            _load_libraries(device.platform)
         where = {"backend": device.client, "execution_devices": [device]}
         return serialize_executable.deserialize_and_load(*parts, **where), shapes
     return None
@@ -90,29 +103,28 @@ def _trim(folder: Path) -> None:
 @contextlib.contextmanager
 def _without_jaxs_cache() -> Iterator[None]:
     """A program loaded from there serialises without its machine code, and fails when called."""
-    was = jax.config.jax_enable_compilation_cache  # pyright: ignore[reportAttributeAccessIssue]
-    jax.config.update("jax_enable_compilation_cache", False)
-    compilation_cache.reset_cache()
-    try:
+    config: Any = jax.config
+    if not config.jax_compilation_cache_dir:
         yield
-    finally:
-        jax.config.update("jax_enable_compilation_cache", was)
+        return
+    with _jaxs_cache:
+        was = config.jax_enable_compilation_cache
+        config.update("jax_enable_compilation_cache", False)
         compilation_cache.reset_cache()
+        try:
+            yield
+        finally:
+            config.update("jax_enable_compilation_cache", was)
+            compilation_cache.reset_cache()
 
 
-def compile_and_keep(
-    file: Path | None, lowered: Any, options: Any, shapes: Any, device: Any
-) -> Any:
+def compile_and_keep(file: Path | None, lowered: Any, options: Any, shapes: Any) -> Any:
     if file is None:
         return lowered.compile(options)
-    # A call to LAPACK or cuSOLVER works only in a process that has lowered one.
-    if "_ffi" in lowered.as_text():
-        file = file.with_suffix(".lowered")
-        if kept := fetch(file, device):
-            return kept[0]
     with _without_jaxs_cache():
         compiled = lowered.compile(options)
     with contextlib.suppress(Exception):  # The run does not depend on it.
-        _keep(file, pickle.dumps((serialize_executable.serialize(compiled), shapes)))
+        calls_library = "_ffi" in lowered.as_text()
+        _keep(file, pickle.dumps((serialize_executable.serialize(compiled), shapes, calls_library)))
         _trim(file.parent)
     return compiled

@@ -16,6 +16,18 @@ Program = Any
 """What `jax.make_jaxpr` returns, and what an equation holds as its body."""
 
 
+def opened(
+    program: Program,
+    constants: Sequence[Any],
+    inputs: Sequence[Any],
+    outputs: Sequence[Any],
+    equations: Sequence[Any],
+) -> Jaxpr:
+    """A program made of these variables and equations of `program`, and holding no values."""
+    about = program.debug_info.with_unknown_names()
+    return Jaxpr(constants, inputs, outputs, equations, program.effects, about)
+
+
 def evaluate(
     program: Program,
     arguments: Sequence[Any],
@@ -24,14 +36,12 @@ def evaluate(
     outputs: Sequence[Any] | None = None,
 ) -> list[Array]:
     """Run `program`, if need be with other `constants`, or for other variables as its `outputs`."""
-    opened = Jaxpr(
-        [],
+    inputs, outputs = (
         [*program.constvars, *program.invars],
         program.outvars if outputs is None else outputs,
-        program.eqns,
-        program.effects,
-        program.debug_info.with_unknown_names(),
     )
     given = program.consts if constants is None else constants
     with jax.debug_nans(False):  # Some of JAX's own functions pass through NaN on purpose.
-        return eval_jaxpr(opened, [], *given, *arguments)
+        return eval_jaxpr(
+            opened(program, [], inputs, outputs, program.eqns), [], *given, *arguments
+        )

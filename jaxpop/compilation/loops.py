@@ -60,18 +60,14 @@ def while_loop(
     lanes: int,
     unroll: bool = False,
     light: bool = False,
-    differentiable_within: int | None = None,
 ) -> State:
     """`jax.lax.while_loop`, with at most `lanes` members of a batch in flight.
 
     With `unroll`, a large batch compiles twice as long and runs twice as fast; see `lanes`.
     Work that is `light` takes lanes only in a large batch, where they repay their compilation.
-    Its result counts as a constant, unless `differentiable_within` bounds the number of rounds;
-    then it runs in lockstep, and both forward and reverse derivatives work.
+    Its result counts as a constant.
     """
     state = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
-    if differentiable_within is not None:
-        return eqxi.while_loop(cond, body, state, kind="bounded", max_steps=differentiable_within)
     flat, structure = jax.tree.flatten(state)
     # One trace yields both the new state and whether to go on from it.
     step, constants = _opened(lambda state: (new := body(state), cond(new)), state)
@@ -110,6 +106,14 @@ def while_loop(
 
     last = pooled(*jax.lax.stop_gradient((constants, [*flat, jnp.asarray(cond(state))])))
     return jax.tree.unflatten(structure, last)
+
+
+def bounded(
+    cond: Callable[[Any], Any], body: Callable[[Any], State], state: Any, *, most: int
+) -> State:
+    """A `while` loop of at `most` so many rounds, in lockstep, with both kinds of derivative."""
+    state = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
+    return eqxi.while_loop(cond, body, state, kind="bounded", max_steps=most)
 
 
 def when(needed: ArrayLike, work: Callable[[], State], otherwise: State, **how: Any) -> State:

@@ -14,3 +14,8 @@ def is_traced(values: Any) -> bool:
 def library(*values: Any) -> Any:
     """NumPy while all `values` are known, so that they can be checked without compiling."""
     return jax.numpy if is_traced(values) else np
+
+
+def as_array(value: Any) -> Any:
+    """A JAX array as it is, and anything else as NumPy's."""
+    return value if isinstance(value, jax.Array) else np.asarray(value)

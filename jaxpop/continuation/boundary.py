@@ -1,50 +1,44 @@
-"""Every zero curve of some gauges in a plane of two parameters, and the points where they meet."""
+"""Every zero curve of some growth rates in a plane, and the points where they meet."""
 
+import functools
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
 
+from jaxpop.batching.driving import together
 from jaxpop.continuation.curve import Tracer
 from jaxpop.continuation.events import Point
 from jaxpop.continuation.growth_rates import GrowthRates
-from jaxpop.continuation.polyline import distance, grid_places, neighbouring
+from jaxpop.continuation.polyline import Lines, Place, distance, grid_places, joined, neighbouring
 from jaxpop.continuation.zero_curve import CORNER, Marks, ZeroCurve, marks
 from jaxpop.kernels.status import Status
 
 MEETINGS = 32
+"""The room for meeting points in a result."""
 _SAME_MEETING = 1e-5
+"""Each of the curves through a meeting point places it at least this well."""
+_SEEDED = (0.0013, 0.9991), (0.0007, 0.9979)
+"""The odd margins keep the seeds off the straight lines on which a rate is often zero."""
 
 
 class Boundary(NamedTuple):
-    """Curves, padded with NaN.
+    """`rates` tells which one vanishes on each of the `curves`."""
 
-    Attributes:
-        gauge: the one that vanishes on each curve; -1 past the last.
-        marks: by curve and point.
-    """
+    status: Status
+    rates: list[int]
+    curves: list[list[Marks]]
 
-    status: Int[Array, ""]
-    gauge: Int[Array, " curve"]
-    marks: Marks
+    def zone_edges(self) -> Lines:
+        gap = np.full(2, np.nan)
+        return joined([m.place if m.is_zone_edge else gap for m in curve] for curve in self.curves)
 
-    def zone_edges(self) -> Float[Array, "curve point 2"]:
-        return jnp.where(self.marks.is_zone_edge[..., None], self.marks.place, jnp.nan)
-
-    def meetings(self) -> Float[Array, "meeting 2"]:
+    def meetings(self) -> list[Place]:
         """Each once, though it lies on several curves."""
-        places = _chosen(
-            self.marks.place.reshape(-1, 2), self.marks.is_meeting.ravel(), 4 * MEETINGS
-        )
-        near = jnp.abs(places[:, None] - places).max(-1) < _SAME_MEETING
-        return _chosen(places, ~jnp.tril(near, -1).any(1), MEETINGS)
-
-
-def _chosen(places: Array, wanted: Array, most: int) -> Array:
-    (rows,) = jnp.nonzero(wanted, size=most, fill_value=len(places))
-    return places.at[rows].get(mode="fill", fill_value=jnp.nan)
+        found = []
+        for place in (mark.place for curve in self.curves for mark in curve if mark.is_meeting):
+            if all(abs(place - other).max() >= _SAME_MEETING for other in found):
+                found.append(place)
+        return found[:MEETINGS]
 
 
 def chord_error(step: float) -> float:
@@ -52,70 +46,53 @@ def chord_error(step: float) -> float:
     return step / 20
 
 
-class _Seeds(NamedTuple):
-    """By gauge and by pair of neighbours on a grid: where the sign changes, if it does."""
+async def _seeds(rates: GrowthRates, count: int) -> list[tuple[int, Place, Place]] | None:
+    """Each change of sign between neighbours on a grid: the rate, a guess and a normal."""
+    places = grid_places(*(np.linspace(*ends, count) for ends in _SEEDED))
 
-    guess: Float[Array, "gauge pair 2"]
-    normal: Float[Array, "pair 2"]
-    waiting: Bool[Array, "gauge pair"]
-    readable: Bool[Array, ""]
+    async def clear(which: int, place: Place) -> float:
+        reading = await rates.read(which, place)
+        return (
+            np.nan if reading.ill_posed else reading.rate * (abs(reading.rate) > reading.rounding)
+        )
 
-
-def _seeds(gauges: GrowthRates, count: int) -> _Seeds:
-    # The odd margins keep the grid off the straight lines on which a gauge is often zero.
-    places = grid_places(np.linspace(0.0013, 0.9991, count), np.linspace(0.0007, 0.9979, count))
-
-    def rate(job: Array) -> Array:
-        which, node = jnp.divmod(job, len(places))
-        reading = gauges.read(which, jnp.asarray(places)[node])
-        clear = jnp.where(jnp.abs(reading.rate) <= reading.rounding, 0, reading.rate)
-        return jnp.where(reading.ill_posed, jnp.nan, clear)
-
-    rates = jax.lax.map(rate, jnp.arange(len(gauges) * len(places))).reshape(len(gauges), -1)
+    found = await together(clear(which, place) for which in range(len(rates)) for place in places)
+    if np.isnan(values := np.reshape(found, (len(rates), -1))).all():
+        return None
     low, high = neighbouring(count, count)
-    share, way = rates[:, low] / (rates[:, low] - rates[:, high]), places[high] - places[low]
-    changes = jnp.sign(rates[:, low]) * jnp.sign(rates[:, high]) < 0
-    normal = jnp.asarray(way[:, ::-1] > 0, float)
-    return _Seeds(places[low] + share[..., None] * way, normal, changes, ~jnp.isnan(rates).all())
+    share, way = values[:, low] / (values[:, low] - values[:, high]), places[high] - places[low]
+    guess, normal = places[low] + share[..., None] * way, 1.0 * (way[:, ::-1] > 0)
+    changes = np.argwhere(np.sign(values[:, low]) * np.sign(values[:, high]) < 0)
+    return [(int(which), guess[which, pair], normal[pair]) for which, pair in changes]
 
 
-def boundary(gauges: GrowthRates, *, seeds: int, curves: int, step: float, most: int) -> Boundary:
-    """The curves across which a gauge changes sign on a grid of `seeds` by `seeds` places.
+def _is_new(edge: ZeroCurve, known: Lines, step: float, point: Point) -> bool:
+    return not point.is_past(edge.limits()) and distance(point.place, known) > chord_error(step)
 
-    Each gauge has its own curves, so two are told apart however close they run.
+
+async def boundary(
+    rates: GrowthRates, *, seeds: int, curves: int, step: float, most: int
+) -> Boundary:
+    """The curves across which a rate changes sign on a grid of `seeds` by `seeds` places.
+
+    Each rate has its own curves, so two are told apart however close they run.
 
     Args:
         curves: the most to follow.
         step, most: the longest step, and the most points each way on each curve.
     """
-    found = _seeds(gauges, seeds)
-
-    def extend(state: tuple[Boundary, Array]) -> tuple[Boundary, Array]:
-        old, waiting = state
-        which, pair = jnp.divmod(jnp.argmax(waiting), waiting.shape[1])
-        known = jnp.where((old.gauge == which)[:, None, None], old.marks.place, jnp.nan)
-
-        def is_new(point: Point) -> Array:
-            inside = ~(edge.limits() & (point.tests > 0)).any()
-            return inside & (distance(point.place, known) > chord_error(step))
-
-        edge = ZeroCurve(gauges, which)
+    if (waiting := await _seeds(rates, seeds)) is None:
+        return Boundary(Status.not_converged, [], [])
+    found = Boundary(Status.ok, [], [])
+    for which, guess, normal in waiting:
+        edge, pairs = ZeroCurve(rates, which), zip(found.rates, found.curves, strict=True)
+        known = joined([mark.place for mark in curve] for rate, curve in pairs if rate == which)
         trace = Tracer(edge.correct, edge.limits(), step, most, CORNER)
-        curve = trace(found.guess[which, pair], found.normal[pair], is_new)
-        # A gauge may also jump across zero, where its steady state folds. That is no curve.
-        exists, count = curve.points.found[0], jnp.sum(old.gauge >= 0)
-        lost = exists & (~curve.complete | (count == curves))
-        new = (which, jax.vmap(marks)(curve.points, curve.events))
-        row = jnp.where(exists, count, curves)
-        kept = jax.tree.map(lambda rows, one: rows.at[row].set(one, mode="drop"), old[1:], new)
-        waiting = waiting.at[which, pair].set(False) & ~(lost & (count == curves))
-        return Boundary(jnp.where(lost, Status.not_converged, old.status), *kept), waiting
-
-    shape = (curves, 2 * most + 1)
-    nothing, never = jnp.full(shape, jnp.nan), jnp.zeros(shape, bool)
-    empty = Boundary(
-        jnp.where(found.readable, Status.ok, Status.not_converged).astype(int),
-        jnp.full(curves, -1, int),
-        Marks(jnp.stack([nothing, nothing], -1), never, never, nothing),
-    )
-    return jax.lax.while_loop(lambda state: state[1].any(), extend, (empty, found.waiting))[0]
+        points, complete = await trace(guess, normal, functools.partial(_is_new, edge, known, step))
+        if not points:  # A rate may also jump across zero, where its steady state folds.
+            continue
+        if len(found.curves) == curves:
+            return found._replace(status=Status.not_converged)
+        status = found.status if complete else Status.not_converged
+        found = Boundary(status, [*found.rates, which], [*found.curves, list(map(marks, points))])
+    return found

@@ -1,238 +1,176 @@
 """One branch of steady states in one parameter: its corrector, and what happens along it."""
 
-import enum
 import math
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
 
-from jaxpop.continuation.events import Point, Vector
-from jaxpop.kernels.equilibrium import least_rate
-from jaxpop.kernels.spectrum import spectrum
-from jaxpop.kernels.stability import Groups
-from jaxpop.linalg.bordered import Bordered, flattened
-from jaxpop.linalg.scales import Scalar
-from jaxpop.linalg.stencil import Field
-from jaxpop.model.base import AbstractModel
-from jaxpop.model.delay import DelayModel
-from jaxpop.model.model import Model
+from jaxpop.batching.driving import Member
+from jaxpop.continuation.events import Flags, Point, Vector
+from jaxpop.kernels.branch_newton import onto_branch
+from jaxpop.kernels.spectrum import counted, modes_at
+from jaxpop.kernels.stability import CLEARLY_COMPLEX
+from jaxpop.kernels.status import Event
 
-_ITERATIONS = 12
 _LEAVING = 1e-5
 """A species leaves at this share of its unit. At zero two branches cross, and Newton has no way."""
 _MARGIN = 1e-9
+"""Past an end of the range, so that a branch may begin on it; also the noise of a tangent."""
+_ABSENT = 1e-6
+"""The share of a mode below which its part on the absent species is only rounding."""
 
 
-def eigenvalue_count(model: AbstractModel) -> float:
-    if isinstance(model, DelayModel) and len(model.delays):
-        return math.inf
-    return len(model.names) * (model.habitat.habitable_cells if isinstance(model, Model) else 1)
-
-
-class Event(enum.IntEnum):
-    """What happens at a point of a branch. Results store these numbers."""
-
-    none = 0
-    fold = 1
-    hopf = 2
-    invasion = 3
-    branch_point = 4
-    ill_posed = 5
-
-
-class Tests(NamedTuple):
+class _Tests(NamedTuple):
     """The tests of a point by kind, or whether each has a zero there."""
 
-    outside: Array
-    ill_posed: Array
-    leaving: Array
-    fold: Array
-    growing: Array
+    outside: Any
+    ill_posed: Any
+    leaving: Any
+    fold: Any
+    growing: Any
 
-    def joined(self) -> Array:
-        return jnp.concatenate([jnp.ravel(part) for part in self])
+    def joined(self) -> np.ndarray:
+        return np.hstack([np.ravel(part) for part in self])
 
 
 class Notes(NamedTuple):
-    eigenvalues: Array
-    mode: Field
+    eigenvalues: np.ndarray
+    mode: np.ndarray
     """The eigenvector whose eigenvalue is nearest to zero, in the branch's units."""
-    mean_density: Array
-    rounding: Scalar
+    rounding: float
 
 
-@dataclass(frozen=True)
-class BranchCorrector:
-    """A place is the flattened density in `units`, and last the parameter, from 0 to 1.
-
-    Attributes:
-        model_at: the model for a value of that parameter.
-        present: who lives on this branch. The others stay absent.
-        mortal: who can leave it: those who are present and not signed.
-        weights: of the nodes in the mean density, by piece.
-        eigenvalues: how many of the rightmost to watch.
-    """
-
-    model_at: Callable[[Scalar], AbstractModel]
-    units: Field
-    present: Groups
-    mortal: Groups
-    weights: Float[Array, "piece *grid"]
-    typical_rate: Scalar
-    eigenvalues: int
-
-    def state(self, place: Vector) -> Field:
-        return place[:-1].reshape(self.units.shape)
-
-    def piece_means(self, field: Field) -> Float[Array, "m piece"]:
-        weights = flattened(self.weights)
-        return flattened(field * jnp.ones_like(self.units)) @ weights.T / weights.sum(1)
-
-    def _on_group(self, index: Array) -> Groups:
-        """The nodes of one species on one piece, by its place among the `piece_means`."""
-        species, piece = jnp.divmod(index, len(self.weights))
-        return jnp.zeros(self.units.shape, bool).at[species].set(self.weights[piece] > 0)
-
-    def _by_kind(self, joined: Array) -> Tests:
-        groups = len(self.units) * len(self.weights)
-        return Tests(*jnp.split(joined, np.cumsum([2, 1, groups, 1]), -1))
-
-    def limits(self) -> Bool[Array, " test"]:
-        return jnp.arange(4 + len(self.units) * len(self.weights) + self.eigenvalues) < (
-            3 + len(self.units) * len(self.weights)
-        )
-
-    def growing(self) -> Bool[Array, " test"]:
-        """Which tests are the real parts of eigenvalues."""
-        count = len(self.limits())
-        return jnp.arange(count) >= count - self.eigenvalues
-
-    def _newton(self, guess: Vector, normal: Vector) -> tuple[Vector, Vector, Scalar, Array]:
-        """The place on the plane, the tangent, the rounding of a rate, and whether it converged."""
-
-        def iterate(old: tuple[Vector, Vector, Scalar, Array, int]) -> tuple:
-            place, state = old[0], self.state(old[0])
-            density, model = state * self.units, self.model_at(place[-1])
-            rate, push = jax.jvp(
-                lambda value: self.model_at(value).rate(density) / self.units,
-                (place[-1],),
-                (jnp.ones(()),),
-            )
-            jacobian = model.jacobian(density).scaled(1 / self.units, self.units)
-            rounding = least_rate(jacobian, self.typical_rate)
-            matrix = Bordered(
-                jacobian.restricted(self.present),
-                (self.present * push)[None],
-                self.state(normal)[None],
-                normal[-1].reshape(1, 1),
-                self.typical_rate,
-            )
-            sides = jnp.stack([-rate * self.present, 0 * rate]), jnp.array([[0.0], [1.0]])
-            fields, values = jax.vmap(matrix.solve)(*sides)
-            step, tangent = jnp.hstack([flattened(fields * self.present), values])
-            # Where branches cross, a step from a residual of mere rounding could go anywhere.
-            steady = (model.peak(rate) <= rounding / 16 * model.peak(state)).all()
-            short = jnp.max(jnp.abs(step)) < 1e-9 * jnp.max(jnp.abs(place)).clip(1)
-            converged = (steady | short) & ~(~self.present & (rate != 0)).any()
-            return place + jnp.where(steady, 0, step), tangent, rounding, converged, old[4] + 1
-
-        return jax.lax.while_loop(
-            lambda it: ~it[3] & (it[4] < _ITERATIONS) & jnp.isfinite(it[0]).all(),
-            iterate,
-            (guess, guess, jnp.zeros(()), jnp.array(False), 0),
-        )[:4]
-
-    def correct(self, guess: Vector, normal: Vector) -> Point:
-        place, tangent, rounding, converged = self._newton(guess, normal)
-        state, model = self.state(place), self.model_at(place[-1])
-        density = state * self.units
-        parabolic = model.is_parabolic(density)
-        modes = spectrum(
-            model, jnp.where(converged & parabolic, density, jnp.nan), self.eigenvalues
-        )
-        values = modes.eigenvalues
-        mode = modes.eigenvectors[jnp.nanargmin(jnp.abs(values))].real / self.units
-        # Lengths are relative once a species outgrows its unit.
-        weights = self.weights.sum(0) / model.peak(state).clip(1) ** 2
-        metric = jnp.append(jnp.broadcast_to(weights, state.shape), 1)
-        tangent /= jnp.sqrt(metric @ tangent**2)
-        mortal = self.piece_means(self.mortal) > 0
-        tests = Tests(
-            outside=jnp.array([-place[-1], place[-1] - 1]) - _MARGIN,
-            ill_posed=jnp.where(parabolic, -1.0, 1.0),
-            leaving=jnp.where(mortal, _LEAVING - self.piece_means(state), jnp.nan),
-            fold=tangent[-1],
-            growing=values.real,
-        )
-        noise = Tests(
-            *(jnp.zeros_like(t) + n for t, n in zip(tests, (0, 0, 0, 1e-9, rounding), strict=True))
-        )
-        found = converged & (~parabolic | ~jnp.isnan(values[0])) & jnp.isfinite(tangent).all()
-        notes = Notes(values, jnp.nan_to_num(mode), model.mean(density), rounding)
-        return Point(place, tangent, metric, tests.joined(), noise.joined(), found, notes)
-
-    def _entering(self, mode: Field) -> tuple[Field, Array]:
-        """The absent group's part of `mode`, with a mean of 1; zero unless it can be a density."""
-        sizes = self.piece_means(jnp.abs(mode) * ~self.present).ravel()
-        group = jnp.argmax(sizes)
-        mean = self.piece_means(mode).ravel()[group]
-        enters = (sizes[group] > 1e-6 * jnp.max(jnp.abs(mode))) & (2 * jnp.abs(mean) > sizes[group])
-        return jnp.where(enters & self._on_group(group), mode / mean, 0), sizes[group]
-
-    def described(self, point: Point, zeros: Bool[Array, " test"]) -> "Happening":
-        """What the `zeros` of the tests mean at a point."""
-        zero, notes = self._by_kind(zeros), point.notes
-        leaves, group = zero.leaving.any(), jnp.argmax(zero.leaving)
-        gone = leaves & self._on_group(group)
-        # The last bit of the way to zero is taken along the tangent.
-        slope = self.piece_means(self.state(point.tangent)).ravel()[group]
-        place = point.place - jnp.where(leaves, _LEAVING / slope, 0) * point.tangent
-        frequency = jnp.abs(notes.eigenvalues.imag[jnp.argmax(zero.growing)])
-        crosses, swings = zero.growing.any(), frequency > 1e3 * notes.rounding
-        entering, absent_part = self._entering(notes.mode)
-        enters = crosses & ~swings & ~leaves & (entering != 0).any()
-        among_present = absent_part <= 1e-6 * jnp.max(jnp.abs(notes.mode))
-        kind = jnp.select(
-            [
-                leaves | enters,
-                zero.ill_posed[0],
-                zero.fold[0],
-                crosses & swings,
-                crosses & among_present,
-            ],
-            [Event.invasion, Event.ill_posed, Event.fold, Event.hopf, Event.branch_point],
-            Event.none,
-        )
-        concerned = jnp.where(leaves, gone, enters & (entering != 0))
-        return Happening(
-            kind=kind,
-            value=place[-1].clip(0, 1),
-            density=jnp.where(gone, 0, self.state(place)) * self.units,
-            species=flattened(concerned).any(1),
-            frequency=jnp.where(kind == Event.hopf, frequency, jnp.nan),
-            entering=jnp.where(enters, entering * self.units, 0),
-        )
-
-
-class Happening(NamedTuple):
+class BranchPoint(NamedTuple):
     """A point of a branch, in the user's densities.
 
     Attributes:
-        kind: an `Event`.
-        value: of the parameter, from 0 to 1.
+        share: the parameter, from 0 to 1.
         species: which one enters or leaves.
         frequency: the angular one at a Hopf point.
         entering: the shape of an absent species that enters here, or else zero.
     """
 
-    kind: Array
-    value: Array
-    density: Array
-    species: Array
-    frequency: Array
-    entering: Array
+    kind: Event
+    share: float
+    density: Any
+    species: np.ndarray
+    entering: np.ndarray
+    frequency: float = math.nan
+    eigenvalues: Any = None
+    stable: bool = False
+
+
+@dataclass(frozen=True)
+class BranchCorrector:
+    """It watches so many of the rightmost `eigenvalues`, at places in the `frame`."""
+
+    member: Member
+    parameter: str
+    frame: Any
+    eigenvalues: int
+
+    @property
+    def _weights(self) -> Any:
+        return self.member.model.piece_weights()
+
+    def _piece_means(self, field: np.ndarray) -> np.ndarray:
+        """By species, and within each by piece."""
+        weights = self._weights.reshape(len(self._weights), -1)
+        whole = np.broadcast_to(field, self.frame.units.shape).reshape(len(field), -1)
+        return (whole @ weights.T / weights.sum(1)).ravel()
+
+    def _on_group(self, index: Any) -> np.ndarray:
+        """The nodes of one species on one piece, by its place among the `_piece_means`."""
+        species, piece = divmod(index, len(self._weights))
+        (nodes := np.zeros(self.frame.units.shape, bool))[species] = self._weights[piece] > 0
+        return nodes
+
+    def _by_kind(self, *values: Any) -> np.ndarray:
+        """One value for all tests of each kind."""
+        groups = len(self.frame.units) * len(self._weights)
+        return np.repeat(values, [2, 1, groups, 1, self.eigenvalues])
+
+    def limits(self) -> Flags:
+        return self._by_kind(True, True, True, False, False)
+
+    def growing(self) -> Flags:
+        """Which tests are the real parts of eigenvalues."""
+        return self._by_kind(False, False, False, False, True)
+
+    async def correct(self, guess: Vector, normal: Vector) -> Point | None:
+        frame, model = self.frame, self.member.model
+        found: Any = await self.member.vary(
+            onto_branch, frame, guess, normal, parameter=self.parameter
+        )
+        place, state = found.place, frame.state(found.place)
+        # Lengths are relative once a species outgrows its unit.
+        weights = self._weights.sum(0) / model.peak(state).clip(1) ** 2
+        metric = np.append(np.broadcast_to(weights, state.shape), 1)
+        tangent = found.tangent / np.sqrt(metric @ found.tangent**2)
+        if not (found.converged and np.isfinite(tangent).all()):
+            return None
+
+        values, mode = np.full(self.eigenvalues, complex(np.nan, np.nan)), np.zeros_like(state)
+        if found.parabolic:
+            there = self.member.at({self.parameter: frame.value(place[-1])})
+            modes: Any = await there.solve(
+                modes_at, state * frame.units, **counted(model, len(values))
+            )
+            if np.isnan((values := modes.eigenvalues)[0]):
+                return None
+            mode = np.nan_to_num(modes.eigenvectors[np.nanargmin(abs(values))].real / frame.units)
+        mortal = self._piece_means(frame.present & model.unsigned(state)) > 0
+        tests = _Tests(
+            outside=np.array([-place[-1], place[-1] - 1]) - _MARGIN,
+            ill_posed=-1.0 if found.parabolic else 1.0,
+            leaving=np.where(mortal, _LEAVING - self._piece_means(state), np.nan),
+            fold=tangent[-1],
+            growing=values.real,
+        ).joined()
+        noise, notes = (
+            self._by_kind(0, 0, 0, _MARGIN, found.rounding),
+            Notes(values, mode, found.rounding),
+        )
+        return Point(place, tangent, metric, tests, noise, notes, np.zeros(len(tests), bool))
+
+    def _crossing(self, notes: Notes, growing: Flags) -> tuple[Event, np.ndarray, float]:
+        """What the zero of an eigenvalue means, the shape of who enters, and the frequency."""
+        mode, nobody = notes.mode, np.zeros_like(notes.mode)
+        frequency = abs(notes.eigenvalues.imag[np.argmax(growing)])
+        if frequency > CLEARLY_COMPLEX * notes.rounding:
+            return Event.hopf, nobody, frequency
+        sizes = self._piece_means(abs(mode) * ~self.frame.present)
+        if sizes[group := np.argmax(sizes)] <= _ABSENT * abs(mode).max():
+            return Event.branch_point, nobody, math.nan
+        if 2 * abs(mean := self._piece_means(mode)[group]) > sizes[group]:  # It can be a density.
+            return Event.invasion, self._on_group(group) * mode / mean * self.frame.units, math.nan
+        return Event.none, nobody, math.nan
+
+    def described(self, point: Point) -> BranchPoint:
+        """What the zeros of the tests mean at a point."""
+        starts = np.flatnonzero(np.diff(self._by_kind(*range(len(_Tests._fields))))) + 1
+        zero, notes, place = _Tests(*np.split(point.zeros, starts)), point.notes, point.place
+        kind, entering, frequency = Event.none, np.zeros_like(notes.mode), math.nan
+        gone = np.zeros(entering.shape, bool)
+        if zero.leaving.any():
+            kind, gone = Event.invasion, self._on_group(group := np.argmax(zero.leaving))
+            # The last bit of the way to zero is taken along the tangent.
+            slope = self._piece_means(self.frame.state(point.tangent))[group]
+            place = place - _LEAVING / slope * point.tangent
+        elif zero.growing.any():
+            kind, entering, frequency = self._crossing(notes, zero.growing)
+        if kind != Event.invasion and (zero.ill_posed[0] or zero.fold[0]):
+            kind, frequency = Event.ill_posed if zero.ill_posed[0] else Event.fold, math.nan
+        # An eigenvalue that was located at zero is zero, whatever its last digits say.
+        grows = (notes.eigenvalues.real > notes.rounding) & ~zero.growing
+        return BranchPoint(
+            kind=kind,
+            share=place[-1].clip(0, 1),
+            density=np.where(gone, 0, self.frame.state(place)) * self.frame.units,
+            species=(gone | (entering != 0)).reshape(len(gone), -1).any(1),
+            entering=entering,
+            frequency=frequency,
+            eigenvalues=notes.eigenvalues,
+            stable=not (grows.any() or np.isnan(notes.eigenvalues[0])),
+        )

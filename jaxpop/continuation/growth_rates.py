@@ -1,28 +1,34 @@
 """The growth rates whose zeros are the edges of zones in a plane of two parameters."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Int
 
+from jaxpop.batching.driving import Member
+from jaxpop.batching.states import colonists, starts
+from jaxpop.continuation.equilibrium import Start, equilibrium
 from jaxpop.continuation.polyline import Place
-from jaxpop.kernels.equilibrium import Start, least_rate, rest_state
-from jaxpop.kernels.spectrum import spectrum
+from jaxpop.kernels.spectrum import counted, invasions, is_gradual, modes_at
 from jaxpop.kernels.status import Status
-from jaxpop.linalg.bordered import nearly
-from jaxpop.linalg.perron import leading_mode
-from jaxpop.linalg.scales import Scalar, relative
-from jaxpop.linalg.stencil import Field, Stencil
-from jaxpop.model.base import AbstractModel
 from jaxpop.model.model import Model
 
-Build = Callable[[Place], tuple[AbstractModel, Field]]
-"""The model and its start, for two parameters that each run from 0 to 1."""
+_SLIGHT = 1e-6
+"""The share of its guess below which a resident counts as just lost."""
+
+
+@dataclass(frozen=True)
+class Plane:
+    """A member over the ranges of two parameters, each of which runs from 0 to 1."""
+
+    member: Member
+    over: Mapping[str, tuple[float, ...]]
+
+    def at(self, place: Place) -> Member:
+        ranges = zip(self.over.items(), place, strict=True)
+        return self.member.at({name: low * (1 - s) + high * s for (name, (low, high)), s in ranges})
 
 
 class Reading(NamedTuple):
@@ -35,46 +41,12 @@ class Reading(NamedTuple):
         holds: whether that state can be an outcome, and is not the centre of the residents' cycle.
     """
 
-    rate: Scalar
-    frequency: Scalar
-    rounding: Scalar
-    density: Field
-    holds: Bool[Array, ""]
-    ill_posed: Bool[Array, ""]
-
-
-class _Residents(eqx.Module):
-    """`model` with its invader cut out, whose zero exponent would make the Jacobian singular."""
-
-    model: AbstractModel
-    kept: Bool[Array, "m *#grid"]
-
-    def rate(self, density: Field, t: ArrayLike = 0.0) -> Field:
-        return self.kept * self.model.rate(density, t)
-
-    def jacobian(self, density: Field, t: ArrayLike = 0.0) -> Stencil:
-        return self.model.jacobian(density, t).restricted(self.kept)
-
-    def __getattr__(self, name: str) -> Any:
-        if name.startswith("_") or name == "model":
-            raise AttributeError(name)
-        return getattr(self.model, name)
-
-
-def _colonists(model: AbstractModel, initial: Field) -> Field:
-    """A start with every species on every piece, as `alone` takes for one."""
-    if isinstance(model, Model):
-        return model.state([lambda p: p] * len(model.names))
-    return jnp.where(initial == 0, 1.0, initial)
-
-
-def _exponent(jacobian: Stencil, invader: Array, typical_rate: Scalar, needed: Array) -> Scalar:
-    """`invasion_exponent` for an invader that is chosen at run time."""
-    own = jax.tree.map(lambda blocks: blocks[invader, invader][None, None], jacobian)
-    if not own.periodic:
-        return own.centre[0, 0]
-    value, _, found = leading_mode(own, typical_rate, needed)
-    return jnp.where(found, value, jnp.nan)
+    rate: Any
+    frequency: float
+    rounding: Any
+    density: Any
+    holds: bool
+    ill_posed: bool
 
 
 @dataclass(frozen=True)
@@ -85,7 +57,7 @@ class GrowthRates:
     The eigenvalue is taken at the steady state of the study's own start.
     """
 
-    build: Build
+    plane: Plane
     invaders: tuple[int, ...]
     stability: bool
     start: Start
@@ -93,67 +65,46 @@ class GrowthRates:
     def __len__(self) -> int:
         return len(self.invaders) + self.stability
 
-    def absent(self, count: int) -> Bool[np.ndarray, "gauge m"]:
-        """For each gauge, which of so many species is its invader."""
-        return np.array([*self.invaders, -1])[: len(self), None] == np.arange(count)
+    @property
+    def absent(self) -> np.ndarray:
+        """By rate and species: whether that is its invader."""
+        species = np.arange(len(self.plane.member.model.names))
+        return np.array([*self.invaders, -1])[: len(self), None] == species
 
-    def read(
-        self,
-        which: Int[Array, ""],
-        place: Place,
-        near: Field | None = None,
-        afresh: ArrayLike = True,
-    ) -> Reading:
-        """Unless `afresh`, the state is the one that Newton finds from that of a place `near`."""
-        model, initial = self.build(place)
-        absent = jnp.asarray(self.absent(len(initial)))[which]
-        invades, gone = absent.any(), absent.reshape(-1, *[1] * (initial.ndim - 1))
-        guess = jnp.where(gone, 0, _colonists(model, initial))
-        guess = jnp.where(invades, guess, initial) if self.stability else guess
-        guess = guess if near is None else jnp.where(afresh, guess, near)
-        marches = afresh & (invades | (self.start == "dynamics"))
-        residents: Any = _Residents(model, ~gone)
-        rest = rest_state(residents, guess, "dynamics" if self.invaders else self.start, marches)
+    async def _guess(self, member: Member, absent: np.ndarray) -> Any:
+        """Without an invader, the member's start; else one with all others on every piece."""
+        if absent.any() and isinstance(member.model, Model):
+            guess = np.array(await member.ask(colonists))
+        else:
+            guess = np.array(await member.ask(starts))
+            guess[(guess == 0) & absent.any()] = 1
+        guess[absent] = 0
+        return guess
 
-        ill_posed, density = rest.status == Status.ill_posed, rest.density
-        jacobian, typical_rate = model.jacobian(density), model.typical_rate(density)
+    async def read(self, which: int, place: Place, near: Any = None) -> Reading:
+        """With the state of a place `near`, the state is the one that Newton finds from that."""
+        member, absent = self.plane.at(place), self.absent[which]
+        model, invades = member.model, bool(absent.any())
+        guess = await self._guess(member, absent) if near is None else near
+        marches = near is None and (invades or self.start == "dynamics")
+        status, density, attracts, root = await equilibrium(member, guess, marches, ~absent)
         # Just past the place where a resident is lost, Newton's root has it slightly negative.
-        size = model.peak(density)
-        slight = ~jnp.asarray(afresh) | ((density >= 0) | (size < 1e-6 * model.peak(guess))).all()
-        steady = (
-            model.peak(model.rate(density)) <= 1e-9 * typical_rate * size
-        ).all() & model.is_valid()
-        exists = (rest.status == Status.ok) | ill_posed | (steady & slight)
-        exists &= ~(gone & (model.rate(density) != 0)).any()
-        value = jnp.asarray(jnp.nan, complex)
-        if self.stability:
-            state = jnp.where(exists & ~invades, density, jnp.nan)
-            value = spectrum(model, state, 1).eigenvalues[0]
-        if self.invaders:
-            exponent = _exponent(jacobian, jnp.argmax(absent), typical_rate, exists & invades)
-            value = jnp.where(invades, exponent, value)
-        rate = jnp.where(exists & jnp.isfinite(value), value.real, jnp.nan)
-        rounding, holds = least_rate(jacobian, typical_rate), rest.attracts | ~invades
-        return Reading(rate, jnp.abs(value.imag), rounding, density, holds, ill_posed)
+        is_slight = (density >= 0) | (model.peak(density) < _SLIGHT * model.peak(guess))
+        is_steady = root.steady and (near is not None or is_slight.all())
+        value: Any = math.nan
+        if root.closed and (status in (Status.ok, Status.ill_posed) or is_steady):
+            if invades:
+                mode = await member.ask(invasions, density, np.argmax(absent))
+                value = mode.exponent if mode.found else value
+            else:
+                value = (await member.solve(modes_at, density, **counted(model, 1))).eigenvalues[0]
+        rate = np.float64(value.real if np.isfinite(value) else math.nan)
+        holds, ill_posed = attracts or not invades, status == Status.ill_posed
+        return Reading(rate, abs(value.imag), root.rounding, density, holds, ill_posed)
 
-    def is_gradual(self, which: Int[Array, ""], place: Place, density: Field) -> Bool[Array, ""]:
-        """Whether an invader whose exponent is zero here slows its own growth as it multiplies.
-
-        If it speeds it up instead, a large introduction succeeds before a small one can.
-        """
-        if not self.invaders:
-            return jnp.array(True)
-        model, absent = self.build(place)[0], jnp.asarray(self.absent(len(density)))[which]
-        invader = absent.reshape(-1, *[1] * (density.ndim - 1)) * jnp.ones_like(density)
-        typical_rate = model.typical_rate(density)
-        factored = nearly(model.jacobian(density), typical_rate)
-
-        def iterate(_: int, pair: tuple[Field, Field]) -> tuple[Field, Field]:
-            right, left = factored.solve(pair[0]), invader * factored.solve_transposed(pair[1])
-            return right / jnp.sum(invader * right), left / jnp.sum(left)
-
-        right, left = jax.lax.fori_loop(0, 3, iterate, (invader, invader))
-        bend = jax.jvp(lambda at: jax.jvp(model.rate, (at,), (right,))[1], (density,), (right,))[1]
-        # On a cosymmetric line the feedback is zero, but for rounding.
-        zero = 1e-8 * typical_rate * jnp.max(relative(model.peak(right), model.peak(density)))
-        return ~absent.any() | (jnp.sum(left * bend) / jnp.sum(left * right) <= zero)
+    async def is_gradual(self, which: int, place: Place, density: Any) -> bool:
+        """Whether a small introduction succeeds no later than a large one, where a rate is zero."""
+        absent = self.absent[which]
+        return not absent.any() or bool(
+            await self.plane.at(place).solve(is_gradual, density, absent)
+        )

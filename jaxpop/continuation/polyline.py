@@ -1,27 +1,35 @@
 """Curves and grids in a plane. A point of NaN breaks a curve."""
 
-import jax.numpy as jnp
+from collections.abc import Iterable
+from typing import Any
+
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Float
 
-Place = Float[Array, " 2"]
-Lines = Float[Array, "*curves point 2"]
+Place = Float[np.ndarray, " 2"]
+Lines = Float[np.ndarray, "*curves point 2"]
 
 
-def distance(place: Place, lines: Lines) -> Float[Array, ""]:
+def joined(lines: Iterable[Any]) -> Lines:
+    """Several curves as one, with breaks between them."""
+    gap = np.full((1, 2), np.nan)
+    return np.vstack([gap, *(np.vstack([*line, gap]) for line in lines)])
+
+
+def distance(place: Place, lines: Lines) -> float:
     """To the nearest of the `lines`; infinite if there is none."""
-    offset, chord = place - lines[..., :-1, :], jnp.diff(lines, axis=-2)
-    share = jnp.nan_to_num(jnp.sum(offset * chord, -1) / jnp.sum(chord**2, -1)).clip(0, 1)
-    gaps = jnp.linalg.norm(offset - share[..., None] * chord, axis=-1)
-    return jnp.min(jnp.where(jnp.isnan(gaps), jnp.inf, gaps))
+    offset, chord = place - lines[..., :-1, :], np.diff(lines, axis=-2)
+    share = np.nan_to_num(np.sum(offset * chord, -1) / np.sum(chord**2, -1)).clip(0, 1)
+    gaps = np.linalg.norm(offset - share[..., None] * chord, axis=-1)
+    return gaps.min(where=~np.isnan(gaps), initial=np.inf)
 
 
-def _side(start: Array, end: Array, place: Array) -> Array:
+def _side(start: np.ndarray, end: np.ndarray, place: np.ndarray) -> np.ndarray:
     chord, offset = end - start, place - start
     return chord[..., 0] * offset[..., 1] - chord[..., 1] * offset[..., 0]
 
 
-def is_crossed(start: Place, end: Place, lines: Lines) -> Bool[Array, ""]:
+def is_crossed(start: Place, end: Place, lines: Lines) -> bool:
     """Whether any of the `lines` meets the straight way from `start` to `end`."""
     before, after = lines[..., :-1, :], lines[..., 1:, :]
     straddles = _side(start, end, before) * _side(start, end, after) < 0

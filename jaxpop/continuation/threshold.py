@@ -1,30 +1,23 @@
 """The value of a parameter at which a species can invade, or a state changes its stability."""
 
-from collections.abc import Callable
-from dataclasses import replace
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+import numpy as np
 
-from jaxpop.compilation.loops import select
-from jaxpop.continuation.branch_corrector import eigenvalue_count
-from jaxpop.continuation.crossing import Crossing, Sample, find_crossing
-from jaxpop.kernels.assembly import assembled, missing
-from jaxpop.kernels.equilibrium import rest_state
-from jaxpop.kernels.invasibility import other_alone
-from jaxpop.kernels.spectrum import beyond_rounding, invasion_rate, spectrum
+from jaxpop.batching.driving import Member
+from jaxpop.batching.invasibility import Exponents, against_the_other, exponents
+from jaxpop.batching.members import Members
+from jaxpop.batching.states import as_states, starts
+from jaxpop.continuation.crossing import Crossing, Sample, State, find_crossing
+from jaxpop.continuation.equilibrium import community
+from jaxpop.kernels.assembly import missing
+from jaxpop.kernels.equilibrium import newton_root
+from jaxpop.kernels.spectrum import beyond, counted, modes_at
 from jaxpop.kernels.status import Status
-from jaxpop.kernels.steady import is_density, steady_state, unless_stable
-from jaxpop.linalg.newton import find_root
-from jaxpop.linalg.scales import Scalar, relative
-from jaxpop.linalg.stencil import Field
-from jaxpop.model.base import AbstractModel
-
-Build = Callable[[Scalar], tuple[AbstractModel, Field]]
-"""The model and its start at a value of the parameter."""
+from jaxpop.kernels.steady import reached_states, unless_stable
+from jaxpop.kernels.stepping import Stepping
+from jaxpop.linalg.scales import relative
 
 _WATCHED = 3
 """The rightmost eigenvalues that steer the walk: a leading pair, and the mode that is behind it."""
@@ -34,148 +27,117 @@ _SAME = 1e-6
 """Two roots this close, as a share of each species' size, are one."""
 
 
-class Threshold(eqx.Module):
-    """Where a growth rate crosses zero. The numbers are NaN unless `status` is `ok`.
+class Threshold(NamedTuple):
+    """Where a growth rate crosses zero.
 
     Attributes:
         status: `ok`, `no_crossing`, or the failure that stopped the search.
         value: of the parameter.
         direction: 1 if the rate is positive above `value`, and -1 if below.
         density: the steady state there.
-        period: of the oscillation that is born at a Hopf point; otherwise NaN.
+        period: of the oscillation that is born at a Hopf point.
     """
 
-    status: Int[Array, ""]
-    value: Float[Array, ""]
-    direction: Float[Array, ""]
-    density: Field
-    period: Float[Array, ""]
+    status: Status
+    value: float = math.nan
+    direction: float = math.nan
+    density: Any = None
+    period: float = math.nan
 
 
-def _reported(
-    crossing: Crossing, real: Array, density: Field, frequency: Array, way: ArrayLike = 1.0
-) -> Threshold:
-    """A crossing that is not `real` lies where the state has negative densities."""
-    status = jnp.select(
-        [crossing.found & real, crossing.found | crossing.keeps_sign, crossing.code != Status.ok],
-        [Status.ok, Status.no_crossing, crossing.code],
-        Status.not_converged,
-    )
-    period = jnp.where(frequency > 0, 2 * jnp.pi / frequency, jnp.nan)
-    numbers = (way * crossing.x, -crossing.sign * way, density, period)
-    return Threshold(status, *(jnp.where(status == Status.ok, n, jnp.nan) for n in numbers))
+def _reported(crossing: Crossing, is_real: bool = True, way: int = 1) -> Threshold:
+    """A crossing that is not real lies where the state has negative densities."""
+    if crossing.found and is_real:
+        return Threshold(Status.ok, way * crossing.x, -crossing.sign * way, crossing.state[0])
+    if crossing.found or crossing.keeps_sign:
+        return Threshold(Status.no_crossing)
+    return Threshold(Status(crossing.code or Status.not_converged))
 
 
-def _residents(
-    model: AbstractModel, start: Field, invader: int, max_steps: int, quick: bool
-) -> tuple[Field, Int[Array, ""]]:
-    start = start.at[invader].set(0)
+def _exponents(members: Members, *, invader: int, stepping: Stepping) -> Exponents:
+    """Of `invader`, in the state that the start without it leads to."""
+    model = members.model
     if len(model.names) == 1:
-        return start, jnp.where(model.is_valid(), Status.ok, Status.invalid)
+        return exponents(members, np.zeros((members.count, *model.state_shape)), invader)
+    start: Any = np.array(starts(members))
+    start[:, invader] = 0
     if len(model.names) == 2:
-        return other_alone(model, invader, start)
-    state = steady_state(model, start, max_steps=max_steps, quick=quick)
-    return model.state(state.density), unless_stable(state.status)
+        found = against_the_other(members, start, invader=invader)
+        failure = np.where(list(map(model.in_range, start)), Status.ok, Status.invalid)
+    else:
+        state: Any = reached_states(members, start, stepping)
+        failure: Any = unless_stable(state.status)
+        found = exponents(members, as_states(model, state.density), invader)
+    status = np.where(failure == Status.ok, found.status, failure)
+    return Exponents(status, np.where(status == Status.ok, found.exponent, np.nan), found.density)
 
 
-def invasion_threshold(
-    build: Build, between: tuple[float, float], invader: str, max_steps: int, quick: bool = False
+async def invasion_threshold(
+    member: Member, parameter: str, between: tuple[float, float], invader: str, stepping: Stepping
 ) -> Threshold:
     """Where the exponent of `invader` is zero, in the state that the start without it leads to."""
+    shared = {"invader": member.model.index(invader), "stepping": stepping}
 
-    def sample(x: Scalar, _: Field) -> Sample:
-        model, start = build(x)
-        index = model.index(invader)
-        density, failure = _residents(model, start, index, max_steps, quick)
-        sound = failure == Status.ok
-        exponent, found = invasion_rate(model, jnp.where(sound, density, jnp.nan), index, quick)
-        return Sample(x, exponent[None], jnp.where(sound, found, failure), density)
+    async def sample(x: float, _: State) -> Sample:
+        status, exponent, density = await member.at({parameter: x}).ask(_exponents, **shared)
+        return Sample(x, np.array([exponent]), int(status), (density,))
 
-    blank = jnp.zeros_like(jax.eval_shape(lambda x: build(x)[1], jnp.zeros(())))
-    crossing = find_crossing(sample, between, blank, goes_on=True)
-    # A zero beyond a stretch that only the full search can settle may not be the first.
-    crossing = replace(
-        crossing, found=crossing.found & ~(quick & (crossing.code == Status.unsettled))
-    )
-    return _reported(crossing, jnp.asarray(True), crossing.state, jnp.zeros(()))
-
-
-class _Followed(eqx.Module):
-    density: Field
-    first_size: Float[Array, "m *#grid"]
-    """Each species' size at the low end of the bracket; NaN until that is known."""
-    frequency: Scalar
-
-
-def _corrected(model: AbstractModel, guess: _Followed) -> tuple[Field, Array, Int[Array, ""]]:
-    """Newton's state, the first sizes, and `ok` if it continues the one that is followed."""
-    first = jnp.isnan(guess.first_size).any()
-    valid = jnp.where(first, model.can_start(guess.density), model.is_valid())
-    valid &= jnp.isfinite(guess.density).all()
-    density, found = find_root(model, guess.density, model.typical_rate(guess.density), valid)
-    size = jnp.maximum(guess.first_size, model.peak(guess.density))
-    near = jnp.max(relative(model.peak(density - guess.density), size)) < _LARGEST_CORRECTION
-    found &= jnp.where(first, is_density(model, density), near)
-    status = jnp.select(
-        [~valid, ~found, ~model.is_parabolic(density)],
-        [Status.invalid, Status.not_converged, Status.ill_posed],
-        Status.ok,
-    )
-    return density, jnp.where(first, model.peak(density), guess.first_size), status
+    nothing = np.zeros(member.model.state_shape)
+    return _reported(await find_crossing(sample, between, (nothing,), goes_on=True))
 
 
 class _Walk(NamedTuple):
     """What came of following one state."""
 
     threshold: Threshold
-    stable: Bool[Array, ""]
+    stable: bool
     """Whether it was so at first."""
-    whole: Bool[Array, ""]
+    whole: bool
     """Whether it had every species of the start."""
 
     @property
-    def decides(self) -> Bool[Array, ""]:
+    def decides(self) -> bool:
         """Whether it changed its stability, was lost while stable, or was stable and whole."""
         status = self.threshold.status
-        return (status == Status.ok) | self.stable & (self.whole | (status != Status.no_crossing))
+        return status == Status.ok or (self.stable and (self.whole or status != Status.no_crossing))
 
 
-def _follow(
-    build: Build, between: tuple[float, float], from_high: ArrayLike, first: Field
+async def _follow(
+    member: Member, parameter: str, ends: tuple[float, float], first: Any, start: Any
 ) -> _Walk:
-    """Newton's state from `first` at one end of the bracket, followed towards the other."""
-    way = jnp.where(from_high, -1.0, 1.0)
-    ends = jnp.sort(way * jnp.array(between, float))
-    model, start = build(way * ends[0])
-    watched = int(min(_WATCHED, eigenvalue_count(model)))
+    """The state `first`, followed from the first of the `ends` towards the second."""
+    model, way = member.model, 1 if ends[0] < ends[1] else -1
+    everyone, first_size = np.ones(len(first), bool), model.peak(first)
+    watched = counted(model, int(min(_WATCHED, model.eigenvalue_count)))
 
-    def sample(along: Scalar, guess: _Followed) -> Sample:
-        model = build(way * along)[0]
-        density, size, failure = _corrected(model, guess)
-        sound = failure == Status.ok
-        modes = spectrum(model, jnp.where(sound, density, jnp.nan), watched)
-        matrix = model.jacobian(density)
-        rates = beyond_rounding(modes.eigenvalues.real, matrix)
+    async def sample(along: float, state: State) -> Sample:
+        there, guess = member.at({parameter: way * along}), state[0]
+        root = await there.solve(newton_root, guess, everyone)
+        size = np.maximum(first_size, model.peak(guess))  # pyright: ignore[reportArgumentType]
+        is_near = relative(model.peak(root.density - guess), size).max() < _LARGEST_CORRECTION
+        for holds, failure in (
+            (root.valid, Status.invalid),
+            (root.converged and is_near, Status.not_converged),
+            (root.parabolic, Status.ill_posed),
+        ):
+            if not holds:
+                return Sample(along, np.full(1, np.nan), failure, state)
+        modes = await there.solve(modes_at, root.density, **watched)
+        rates = beyond(root.rounding, modes.eigenvalues.real)
         # Where a species leaves, Newton may land on the state without it. The two states exchange
         # stability there, so that one's eigenvalue is the opposite of the one that is sought.
-        leading = jnp.where(missing(model, density, size).any(), -1, 1) * rates[0]
-        # While one mode grows, the zeros of the others change nothing.
-        rates = jnp.append(leading, jnp.where(leading > 0, jnp.nan, rates[1:]))
-        frequency = beyond_rounding(jnp.abs(modes.eigenvalues[0].imag), matrix)
-        code = jnp.where(sound, modes.status, failure)
-        return Sample(
-            along, jnp.where(sound, rates, jnp.nan), code, _Followed(density, size, frequency)
-        )
+        rates[0] *= -1 if missing(model, root.density, first_size).any() else 1
+        if rates[0] > 0:  # While one mode grows, the zeros of the others change nothing.
+            rates[1:] = np.nan
+        frequency = beyond(root.rounding, abs(modes.eigenvalues[0].imag))
+        return Sample(along, rates, int(modes.status), (root.density, frequency))  # pyright: ignore[reportArgumentType]
 
-    guess = _Followed(first, jnp.full_like(model.peak(first), jnp.nan), jnp.zeros(()))
-    crossing = find_crossing(sample, (ends[0], ends[1]), guess, watched=watched)
-    state = crossing.state
-    real = is_density(model, state.density, state.first_size)
-    return _Walk(
-        _reported(crossing, real, state.density, state.frequency, way),
-        crossing.sign <= 0,
-        ~missing(model, state.first_size * jnp.ones_like(start), model.peak(start)).any(),
-    )
+    crossing = await find_crossing(sample, (way * ends[0], way * ends[1]), (first, np.zeros(())))
+    density, frequency = crossing.state
+    found = _reported(crossing, bool(model.is_density(density, first_size)), way)  # pyright: ignore[reportArgumentType]
+    if found.status == Status.ok and frequency > 0:
+        found = found._replace(period=2 * math.pi / float(frequency))
+    return _Walk(found, crossing.sign <= 0, not missing(model, first, model.peak(start)).any())
 
 
 class _Lead(NamedTuple):
@@ -197,55 +159,28 @@ _LEADS = (
 )
 
 
-class _Inquiry(NamedTuple):
-    tried: Int[Array, ""]
-    firsts: Float[Array, "lead m *grid"]
-    best: Threshold
-    followed: Bool[Array, ""]
-    """Whether any lead has given a state."""
-    decided: Bool[Array, ""]
-
-
-def _by_every_lead(build: Build, between: tuple[float, float], like: Field) -> Threshold:
-    """The first walk that decides, or else the first that there was."""
-    leads = jnp.array(_LEADS)
-
-    def inquire(old: _Inquiry) -> _Inquiry:
-        from_high, marches, everyone = leads[old.tried]
-        model, start = build(jnp.where(from_high, float(between[1]), float(between[0])))
-        start = jnp.where(old.decided, jnp.nan, start)  # Under `vmap`, this costs no work.
-        rest = assembled(model, start, rest_state(model, start, "dynamics", marches), everyone)
-        same = jnp.abs(old.firsts - rest.density) <= _SAME * model.peak(rest.density)
-        known = (same.reshape(len(leads), -1).all(1) & (leads[:, 0] == from_high)).any()
-        new = (rest.status == Status.ok) & ~known
-        first = jnp.where(new, rest.density, jnp.nan)
-        walk = _follow(build, between, from_high, first)
-        found = replace(walk.threshold, status=jnp.where(new, walk.threshold.status, rest.status))
-        best = select(walk.decides | (old.tried == 0) | (new & ~old.followed), found, old.best)
-        decided = walk.decides | (best.status == Status.invalid)
-        firsts = old.firsts.at[old.tried].set(first)
-        return _Inquiry(old.tried + 1, firsts, best, old.followed | new, decided)
-
-    zero, nan, no = jnp.zeros((), int), jnp.full((), jnp.nan, float), jnp.array(False)
-    blank = Threshold(zero, nan, nan, nan * like, nan)
-    none = _Inquiry(zero, jnp.stack([blank.density] * len(leads)), blank, no, no)
-    return jax.lax.while_loop(lambda s: ~s.decided & (s.tried < len(leads)), inquire, none).best
-
-
-def stability_threshold(
-    build: Build, between: tuple[float, float], quick: bool = False
+async def stability_threshold(
+    member: Member, parameter: str, between: tuple[float, float]
 ) -> Threshold:
     """Where a steady state of the start's species first changes its stability.
 
-    If `quick`, only Newton's state at the low end is followed, which compiles much sooner. The
-    status is then `unsettled` unless that decides.
+    The answer is that of the first walk that decides, or else of the first that there was.
     """
-    start = build(jnp.asarray(between[0], float))[1]
-    if not quick:
-        return _by_every_lead(build, between, start)
-    walk = _follow(build, between, False, start)
-    status = walk.threshold.status
-    # An unstable state that lacks a species may be open to it, and so is not the one to follow.
-    decided = (walk.decides & (walk.stable | walk.whole)) | (status == Status.invalid)
-    numbers = jax.tree.map(lambda leaf: jnp.where(decided, leaf, jnp.nan), walk.threshold)
-    return replace(numbers, status=jnp.where(decided, status, Status.unsettled))
+    failures, walks, followed = [], [], {False: [], True: []}
+    for from_high, marches, everyone in _LEADS:
+        ends = between[::-1] if from_high else between
+        start = await (there := member.at({parameter: ends[0]})).ask(starts)
+        status, first = await community(there, start, marches, everyone)
+        if status == Status.invalid and not (failures or walks):
+            return Threshold(status)
+        margin = _SAME * member.model.peak(first)
+        if status != Status.ok or any(
+            (abs(old - first) <= margin).all() for old in followed[from_high]
+        ):
+            failures.append(Threshold(status))
+            continue
+        followed[from_high].append(first)
+        if (walk := await _follow(member, parameter, ends, first, start)).decides:
+            return walk.threshold
+        walks.append(walk.threshold)
+    return (walks or failures)[0]

@@ -4,40 +4,37 @@ Signs at the ends of a step tell only of an odd number of zeros. So a step ends 
 secant meets zero, and is taken again if the function has strayed from that secant.
 """
 
-from typing import Self
+from typing import NamedTuple
 
-import equinox as eqx
-import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+import numpy as np
+from jaxtyping import Float
 
-from jaxpop.linalg.scales import Scalar
-
-Values = Float[Array, " function"]
+Values = Float[np.ndarray, " function"]
 
 _STRAYING = 1 / 16
 """How far a function may leave its secant, as a share of its sizes at both ends of the step."""
 
 
-class Trend(eqx.Module):
+class Trend(NamedTuple):
     """Some functions at the newest point, with the slopes that led there. NaN is not watched."""
 
     values: Values
     slopes: Values
 
-    @classmethod
-    def at(cls, values: Values) -> Self:
-        return cls(values, jnp.full_like(values, jnp.nan))
+    @staticmethod
+    def at(values: Values) -> "Trend":
+        return Trend(values, np.full_like(values, np.nan))
 
-    def after(self, step: Scalar, values: Values) -> "Trend":
+    def after(self, step: float, values: Values) -> "Trend":
         return Trend(values, (values - self.values) / step)
 
-    def surprise(self, step: Scalar, values: Values, noise: ArrayLike = 0.0) -> Scalar:
+    def surprise(self, step: float, values: Values, noise: Values | float = 0.0) -> float:
         """Above 1, the step to `values` was too long. It grows as the square of the step."""
-        strayed = jnp.abs(values - self.values - step * self.slopes)
-        allowed = _STRAYING * (jnp.abs(self.values) + jnp.abs(values)) + noise
-        return jnp.max(strayed / allowed, where=strayed > 0, initial=0)
+        strayed = abs(values - self.values - step * self.slopes)
+        allowed = _STRAYING * (abs(self.values) + abs(values)) + noise
+        return (strayed / allowed).max(where=strayed > 0, initial=0)
 
-    def reach(self, noise: ArrayLike = 0.0) -> Scalar:
+    def reach(self, noise: Values | float = 0.0) -> float:
         """The way to the first zero that the secants foretell."""
-        nears = (self.values * jnp.sign(self.slopes) < 0) & (jnp.abs(self.values) > noise)
-        return jnp.min(-self.values / self.slopes, where=nears, initial=jnp.inf)
+        nears = (self.values * np.sign(self.slopes) < 0) & (abs(self.values) > noise)
+        return (-self.values / self.slopes).min(where=nears, initial=np.inf)

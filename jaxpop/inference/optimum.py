@@ -1,34 +1,39 @@
 """The least value of a function of some parameters within their bounds, from several starts."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Awaitable, Callable
+from typing import Any, NamedTuple
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int, PyTree
+import numpy as np
 
-from jaxpop.inference.descent import End, Trial, Vector, descend
+from jaxpop.batching.driving import together
+from jaxpop.batching.members import Members
+from jaxpop.batching.states import as_states, starts
+from jaxpop.compilation.forms import Traced
+from jaxpop.inference.descent import Descent, End, Trial, Vector, descend
+from jaxpop.kernels.slopes import steady_slopes
 from jaxpop.kernels.status import Status
-from jaxpop.kernels.steady import SteadyState, unless_stable
-from jaxpop.linalg.scales import Scalar
+from jaxpop.kernels.steady import reached_states, unless_stable
+from jaxpop.kernels.stepping import Stepping
 
 STEADY_ACCURACY = 1e-10
 """A bound on the relative error of a steady state."""
-
 _WIDE = 100
+"""The ratio of its ends from which a positive range is searched by its logarithm."""
 _DISTINCT = 1e-3
+"""The share of the box beyond which two searches have ended at different points."""
 
 
-class Box(eqx.Module):
-    """The bounds. A positive range whose ends are far apart is searched by its logarithm."""
+class Box(NamedTuple):
+    """The bounds of the parameters."""
 
     low: Vector
     high: Vector
 
-    def _scaled(self, values: Array) -> Array:
-        return jnp.where(self._is_wide(), jnp.log(values), values)
+    def _scaled(self, values: Vector) -> Vector:
+        return np.where(self._is_wide(), np.log(values), values)
 
-    def _is_wide(self) -> Bool[Array, " n"]:
+    def _is_wide(self) -> np.ndarray:
         return (self.low > 0) & (self.high >= _WIDE * self.low)
 
     def shares(self, values: Vector) -> Vector:
@@ -36,124 +41,111 @@ class Box(eqx.Module):
         low, high = self._scaled(self.low), self._scaled(self.high)
         return ((self._scaled(values.clip(self.low, self.high)) - low) / (high - low)).clip(0, 1)
 
-    def values(self, shares: Array) -> Array:
+    def values(self, shares: np.ndarray) -> np.ndarray:
         even = (1 - shares) * self.low + shares * self.high
-        geometric = self.low ** (1 - shares) * self.high**shares
-        return jnp.where(self._is_wide(), geometric, even)
+        return np.where(self._is_wide(), self.low ** (1 - shares) * self.high**shares, even)
 
     def stretch(self, values: Vector) -> Vector:
         """The derivative of the values by their shares."""
         span = self._scaled(self.high) - self._scaled(self.low)
-        return span * jnp.where(self._is_wide(), values, 1)
+        return span * np.where(self._is_wide(), values, 1)
 
 
-class Evaluation(eqx.Module):
+class Observation(NamedTuple):
+    """What is read off a solution, with its `slopes` by the parameters, which come last."""
+
+    value: Any
+    slopes: Any
+    status: Any
+    density: Any
+    mean_density: Any
+
+
+def steady_observations(
+    members: Members, *, names: tuple[str, ...], observe: Traced, stepping: Stepping
+) -> Observation:
+    """Of the state that each member's start leads to. It is `ok` if stable and isolated."""
+    start: Any = starts(members, marches=True)
+    state: Any = reached_states(members, start, stepping)
+    density = as_states(members.model, state.density)
+    value, slopes, _ = members.vary(steady_slopes, density, names=names, observe=observe)
+    status = np.where(
+        state.status == Status.neutral, Status.no_derivative, unless_stable(state.status)
+    )
+    return Observation(value, slopes, status, state.density, state.mean_density)
+
+
+class Evaluation(NamedTuple):
     """A function to minimise at one point, with `ok` or the `Status` that says why it failed."""
 
-    status: Int[Array, ""]
-    value: Scalar
+    status: int
+    value: float
     gradient: Vector
-    noise: Scalar
+    noise: float
     """How far off `value` may be."""
-    extra: PyTree
-    """Floats to keep from the best point."""
+    extra: Any
+    """What to keep of the best point."""
 
 
-class Optimum(eqx.Module):
-    """The best end of all searches. Its numbers are NaN unless `status` is `ok`.
+class Optimum(NamedTuple):
+    """The best end of all searches.
 
     Attributes:
         status: `ok`; the failure, if no search could begin; or `not_converged`, if the best point
-            seen is one at which a search broke off.
+            seen is one at which a search broke off. The last five mean something only if `ok`.
+        start_status, start_point, start_value: how and where each search ended.
         point, value, extra: at the optimum.
         on_bound: for each parameter.
         spread: how far off other searches ended with the same value; 0 if none did.
-        start_status, start_point, start_value: how and where each search ended.
     """
 
-    status: Int[Array, ""]
-    point: Vector
-    value: Scalar
-    extra: PyTree
-    on_bound: Bool[Array, " n"]
-    spread: Vector
-    start_status: Int[Array, " start"]
-    start_point: Float[Array, "start n"]
-    start_value: Float[Array, " start"]
+    status: Status
+    start_status: np.ndarray
+    start_point: np.ndarray
+    start_value: np.ndarray
+    point: Any = math.nan
+    value: float = math.nan
+    extra: Any = None
+    on_bound: Any = False
+    spread: Any = math.nan
 
 
-def unless_differentiable(state: SteadyState) -> Int[Array, ""]:
-    """`ok` for a stable and isolated state, and otherwise the failure."""
-    neutral = state.status == Status.neutral
-    return jnp.where(neutral, Status.no_derivative, unless_stable(state.status))
-
-
-def _trial(evaluate: Callable[[Vector], Evaluation], box: Box, shares: Vector) -> Trial:
-    values = box.values(shares)
-    at = evaluate(values)
-    status = jnp.select(
-        [at.status != Status.ok, ~jnp.isfinite(at.value), ~jnp.isfinite(at.gradient).all()],
-        [at.status, Status.invalid, Status.no_derivative],
-        Status.ok,
-    )
+def _trial(at: Evaluation, shares: Vector, stretch: Vector) -> Trial:
+    status = at.status or (Status.ok if math.isfinite(at.value) else Status.invalid)
+    status = status or (Status.ok if np.isfinite(at.gradient).all() else Status.no_derivative)
     # On a kink there is a value but no slope, and the search steps back as from a higher value.
-    value = jnp.where((status == Status.ok) | (status == Status.no_derivative), at.value, jnp.nan)
-    gradient = jnp.where(status == Status.ok, at.gradient * box.stretch(values), jnp.nan)
-    noise = at.noise + STEADY_ACCURACY * jnp.nansum(jnp.abs(gradient))
-    return Trial(shares, value, gradient, noise, status.astype(int), at.extra)
+    value = at.value if status in (Status.ok, Status.no_derivative) else math.nan
+    gradient = at.gradient * stretch * (1 if status == Status.ok else math.nan)
+    noise = at.noise + STEADY_ACCURACY * np.nansum(abs(gradient))
+    return Trial(shares, value, gradient, noise, int(status), at.extra)
 
 
-def _best_start(status: Array, ends: Trial) -> tuple[Array, Int[Array, ""]]:
-    """The start that found the optimum, and the status of the whole search."""
-    done = status == Status.ok
-    best = jnp.argmin(jnp.where(done, ends.value, jnp.inf))
-    begun = jnp.isfinite(ends.gradient).all(1)
-    beaten = ends.value < ends.value[best] - 10 * ends.noise[best]
-    return best, jnp.select(
-        [done.any() & ~beaten.any(), ~begun.any(), (beaten & ~begun).any()],
-        [Status.ok, status[0], Status.no_derivative],
-        Status.not_converged,
-    )
+def _best(descents: list[Descent], box: Box) -> Optimum:
+    words = {End.minimum: Status.ok, End.stuck: Status.not_converged}
+    status = np.array([words.get(descent.end, descent.code) for descent in descents])
+    ends = [descent.best for descent in descents]
+    shares, values = np.array([end.point for end in ends]), np.array([end.value for end in ends])
+    points = np.where(np.isfinite(values)[:, None], box.values(shares), np.nan)
+    best = ends[index := int(np.argmin(np.where(status == Status.ok, values, np.inf)))]
+
+    begun = np.array([np.isfinite(end.gradient).all() for end in ends])
+    beaten = values < best.value - 10 * best.noise
+    if status[index] != Status.ok or beaten.any():
+        failure = Status.no_derivative if (beaten & ~begun).any() else Status.not_converged
+        return Optimum(failure if begun.any() else Status(status[0]), status, points, values)
+    ties = (status == Status.ok) & (values <= best.value + 10 * best.noise)
+    apart = ties[:, None] & (abs(shares - best.point) > _DISTINCT)
+    spread = np.where(apart, abs(points - points[index]), 0).max(0)
+    found = (points[index], best.value, best.extra, np.isin(best.point, (0, 1)), spread)
+    return Optimum(Status.ok, status, points, values, *found)
 
 
-def minimum(
-    evaluate: Callable[[Vector], Evaluation],
-    box: Box,
-    starts: Float[Array, "start n"],
-    budget: int,
-    quick: bool = False,
+async def minimum(
+    evaluate: Callable[[Vector], Awaitable[Evaluation]], box: Box, starts: np.ndarray, budget: int
 ) -> Optimum:
-    """The best of the descents from `starts`, which are shares of the box, run as one batch.
+    """The best of the descents from `starts`, which are shares of the box."""
 
-    If `quick`, one `unsettled` evaluation leaves the whole search so, to be repeated in full.
-    """
-    gives_up = (lambda trial: trial.code == Status.unsettled) if quick else None
-    descents = jax.vmap(
-        lambda start: descend(lambda shares: _trial(evaluate, box, shares), start, budget, gives_up)
-    )(starts)
-    ends, points = descents.best, box.values(descents.best.point)
-    start_status = jnp.select(
-        [descents.end == End.minimum, descents.end == End.failure],
-        [Status.ok, descents.code],
-        Status.not_converged,
-    )
-    best, status = _best_start(start_status, ends)
-    status = jnp.where(quick & (start_status == Status.unsettled).any(), Status.unsettled, status)
-    ok = status == Status.ok
-    ties = (start_status == Status.ok) & (ends.value <= ends.value[best] + 10 * ends.noise[best])
-    apart = ties[:, None] & (jnp.abs(ends.point - ends.point[best]) > _DISTINCT)
-    spread = jnp.max(jnp.where(apart, jnp.abs(points - points[best]), 0), 0)
-    point, value, extra = jax.tree.map(
-        lambda leaf: jnp.where(ok, leaf[best], jnp.nan), (points, ends.value, ends.extra)
-    )
-    return Optimum(
-        status=status,
-        point=point,
-        value=value,
-        extra=extra,
-        on_bound=ok & ((ends.point[best] == 0) | (ends.point[best] == 1)),
-        spread=jnp.where(ok, spread, jnp.nan),
-        start_status=start_status,
-        start_point=jnp.where(jnp.isfinite(ends.value)[:, None], points, jnp.nan),
-        start_value=ends.value,
-    )
+    async def trial(shares: Vector) -> Trial:
+        return _trial(await evaluate(values := box.values(shares)), shares, box.stretch(values))
+
+    return _best(await together(descend(trial, start, budget) for start in starts), box)

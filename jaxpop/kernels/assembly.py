@@ -5,12 +5,14 @@ from far around. Dividing each equation by its density takes them away.
 """
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool
+from jaxtyping import Array, ArrayLike, Bool, Int
 
-from jaxpop.kernels.equilibrium import Rest, least_rate
+from jaxpop.compilation.kernel import kernel
+from jaxpop.kernels.equilibrium import least_rate
 from jaxpop.kernels.stability import Groups
 from jaxpop.kernels.status import Status
 from jaxpop.linalg.direct import Factored
@@ -21,6 +23,13 @@ from jaxpop.model.model import Model
 
 _ORIGIN = 4.0
 """Added to the logarithms. Newton's method limits its steps to a share of the unknowns' size."""
+
+
+class Rest(NamedTuple):
+    """A steady state, whose stability is not judged. `status` is `ok`, or why there is none."""
+
+    status: Int[Array, ""]
+    density: Field
 
 
 def missing(model: AbstractModel, density: Field, size: Array) -> Groups:
@@ -68,7 +77,8 @@ def _invaders(model: AbstractModel, density: Field, absent: Groups) -> Groups:
     return absent & (model.peak(jnp.minimum(balance, 0)) > 0)
 
 
-def assembled(model: AbstractModel, start: Field, rest: Rest, everyone: ArrayLike = False) -> Rest:
+@kernel()
+def assembled(model: AbstractModel, start: Field, rest: Rest, everyone: ArrayLike) -> Rest:
     """`rest`, joined by each species of `start` that could invade it, as far as there is a root.
 
     With `everyone`, the root is sought with all of those species at once. So it is if `rest` is
@@ -94,7 +104,7 @@ def assembled(model: AbstractModel, start: Field, rest: Rest, everyone: ArrayLik
         found &= ~missing(model, density, model.peak(held * size)).any()
         found &= ~(~held & ~signed & (model.rate(density) != 0)).any() & model.is_parabolic(density)
         status = jnp.where(found, Status.ok, rest.status)
-        rest = Rest(status, jnp.where(found, density, rest.density), rest.attracts & ~found)
+        rest = Rest(status, jnp.where(found, density, rest.density))
         return rest, jnp.array(False), found | (everyone & lost)
 
     lost = rest.status == Status.not_converged

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxpop._errors import InputError
+from jaxpop.compilation.kernel import kernel
 from jaxpop.compilation.tracing import is_traced
 from jaxpop.linalg.bordered import nearly
 from jaxpop.linalg.stencil import Field, Stencil
@@ -142,8 +143,8 @@ def _coefficients(model: Model, chosen: Sequence[int]) -> dict[str, Array]:
     }
 
 
-@eqx.filter_jit
-def conditions(model: Model, species: tuple[str, ...]) -> Conditions:
+@kernel(wide_from=128)
+def conditions(model: Model, *, species: tuple[str, ...]) -> Conditions:
     """The conditions of Budyansky and Tsybulin (2015, eqs. 8 and 9) among the named species."""
     found = _coefficients(model, [model.index(name) for name in species])
     diffusion = next(iter(found.values())).mean(1, keepdims=True)
@@ -187,10 +188,13 @@ def _potential(model: Model, index: int, density: Field) -> Float[Array, "*grid"
     return jax.lax.fori_loop(0, 3, refine, jnp.zeros((1, *grid.shape)))[0]
 
 
-@eqx.filter_jit
-def _report(model: Model, density: Field | None, species: tuple[str, ...]) -> Cosymmetry:
+@kernel(wide_from=512)
+def report(model: Model, density: Field | None, *, species: tuple[str, ...]) -> Cosymmetry:
     density = _uneven_state(model) if density is None else density
-    found, chosen = conditions(model, species), np.array([model.index(name) for name in species])
+    found, chosen = (
+        conditions(model, species=species),
+        np.array([model.index(name) for name in species]),
+    )
     order = np.arange(len(chosen))
     mixed = jnp.tensordot(np.sign(order - order[:, None]) * found.ratio, density[chosen], 1)
     potential = _potential(model, chosen[0], density)
@@ -227,7 +231,15 @@ def cosymmetry(
         model: the equations.
         density: the state at which to take L; by default, a smooth one that is far from steady.
         species: two or more to compare, by default all. The others may be of any kind.
+
+    Returns:
+        A report to print. It has `holds`, each condition's `mismatch` and `matching` value, the
+        `field` L and its `residual`.
+
+    Example:
+        >>> bool(jaxpop.cosymmetry(model).holds)
+        False
     """
     names = require_comparable(model, species)
     state = None if density is None else model.state(density)
-    return _report(jax.tree.map(jnp.asarray, model), state, names)
+    return report(model, state, species=names)

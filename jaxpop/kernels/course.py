@@ -80,10 +80,11 @@ def _first_step(typical_rate: Scalar, rtol: Scalar) -> Scalar:
     return 4 * rtol**0.5 / typical_rate
 
 
-def begin(stepper: Stepper, start: Field, floor: ArrayLike, needed: ArrayLike) -> March:
+def begin(stepper: Stepper, start: Field, floor: ArrayLike, refusal: ArrayLike) -> March:
+    """A march before its first step. Unless `refusal` is `ok`, it has stopped with that status."""
     rtol = stepper.tolerance.rtol
     at = stepper.start(start, _first_step(stepper.tolerance.typical_rate, rtol))
-    none, stop = jnp.zeros_like(at.size), jnp.where(needed, Stop.not_yet, Status.unsettled)
+    none, stop = jnp.zeros_like(at.size), jnp.where(refusal == Status.ok, Stop.not_yet, refusal)
     return March(
         at=at,
         stop=stop.astype(int),
@@ -111,7 +112,9 @@ def rounding_speed(stepper: Stepper, at: Point) -> Scalar:
     return jnp.finfo(at.y.dtype).eps * jnp.minimum(stiffness, stepper.tolerance.stiff_above)
 
 
-def follow(stepper: Stepper, old: March, step: Step, ceiling: ArrayLike, budget: int) -> March:
+def follow(
+    stepper: Stepper, old: March, step: Step, ceiling: ArrayLike, budget: ArrayLike
+) -> March:
     """The march after one more step, and whether it has come to rest or failed."""
     model: AbstractModel = stepper.system  # pyright: ignore[reportAssignmentType]
     at, h, moves = step.end, step.h, squares(step.attempt.y - old.at.y, old.weights)

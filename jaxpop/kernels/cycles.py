@@ -1,17 +1,23 @@
 """Watching a member that swings, with steps too accurate to damp it."""
 
+from typing import NamedTuple
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxpop.compilation import loops
+from jaxpop.compilation.kernel import kernel
 from jaxpop.integrate.recurrence import FRACTIONS, Recurrence
 from jaxpop.integrate.solvers import solver_named
 from jaxpop.integrate.stepping import Stepper
 from jaxpop.integrate.tolerance import Tolerance
 from jaxpop.kernels.course import March, Stop, begin, follow
+from jaxpop.kernels.failures import failure_at_start
 from jaxpop.kernels.status import Status
+from jaxpop.kernels.stepping import Stepping
 from jaxpop.linalg.stencil import Field
 from jaxpop.model.base import AbstractModel
 
@@ -26,11 +32,19 @@ class CycleDetector(eqx.Module):
     record: Recurrence
     """Of each species' mean, and then of a lopsided mean of each."""
 
-    def cycle(self) -> tuple[Float[Array, ""], Float[Array, "3 m"]]:
-        """The period, and the average, least and greatest of each species' mean density."""
-        period, average = self.record.period_and_average(_RTOL)
-        means = jnp.stack([average, self.record.low[1], self.record.high[1]])
-        return period, means[:, : len(self.march.at.y)]
+
+class Cycle(NamedTuple):
+    """A march, with the average, least and greatest of each species' mean on its cycle."""
+
+    march: March
+    period: Float[Array, ""]
+    means: Float[Array, "3 m"]
+
+    @staticmethod
+    def none(run: March) -> "Cycle":
+        batch = np.shape(run.stop)
+        means = np.full((*batch, 3, run.at.y.shape[len(batch)]), np.nan)
+        return Cycle(run, np.full(batch, np.nan), means)  # pyright: ignore[reportArgumentType]
 
 
 def _observed(model: AbstractModel, density: Field) -> Float[Array, " q"]:
@@ -41,10 +55,19 @@ def _observed(model: AbstractModel, density: Field) -> Float[Array, " q"]:
     return jnp.concatenate([model.mean(density), model.mean(density * ramp)])
 
 
-def watch(
-    model: AbstractModel, start: Field, ceiling: ArrayLike, budget: int, needed: ArrayLike
-) -> CycleDetector:
+@kernel(wide_from=256, brief=False)
+def watched(
+    model: AbstractModel,
+    start: Field,
+    needed: ArrayLike,
+    *,
+    stepping: Stepping,
+    checks_start: bool = False,
+) -> Cycle:
     """Follow `start` until it repeats itself, dies down or fails."""
+    ceiling, budget = stepping.ceiling, stepping.budget
+    refusal = failure_at_start(model, start, ceiling) if checks_start else Status.ok
+    refusal = jnp.where(needed, refusal, Status.unsettled)
     stepper = Stepper(model, solver_named("rodas4"), Tolerance.of(model, start, _RTOL))
 
     def advance(old: CycleDetector) -> CycleDetector:
@@ -64,11 +87,14 @@ def watch(
         new = eqx.tree_at(lambda m: (m.stop, m.at), new, (stop, new.at.without(fading)))
         return CycleDetector(new, record)
 
-    return loops.while_loop(
+    last = loops.while_loop(
         lambda state: state.march.stop == Stop.not_yet,
         advance,
         CycleDetector(
-            begin(stepper, start, 0.0, needed), Recurrence.start(_observed(model, start))
+            begin(stepper, start, 0.0, refusal), Recurrence.start(_observed(model, start))
         ),
         lanes=loops.lanes_for(start.shape, rare=True),
     )
+    period, average = last.record.period_and_average(_RTOL)
+    means = jnp.stack([average, last.record.low[1], last.record.high[1]])
+    return Cycle(last.march.at_end(), period, means[:, : len(start)])

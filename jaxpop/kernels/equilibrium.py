@@ -1,67 +1,84 @@
-"""What every continuation begins with: a steady state, and the pieces that it lives on."""
+"""Newton's method on a model: the steady state near a guess, whether or not it is stable."""
 
-from typing import Literal
+from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool
 
-from jaxpop.integrate.solvers import solver_named
-from jaxpop.kernels.course import Stop
-from jaxpop.kernels.march import LOOSEST, march
+from jaxpop.compilation.kernel import kernel
 from jaxpop.kernels.stability import rounding_rate
-from jaxpop.kernels.status import Status
-from jaxpop.kernels.steady import nearest_root
+from jaxpop.linalg.newton import find_root
 from jaxpop.linalg.scales import Scalar
 from jaxpop.linalg.stencil import Field, Stencil
 from jaxpop.model.base import AbstractModel
-from jaxpop.model.model import Model
 
-Start = Literal["dynamics", "initial"]
-
-_STEPS = 2_000
-
-
-class Rest(eqx.Module):
-    """A steady state, whose stability is not judged."""
-
-    status: Int[Array, ""]
-    """`ok`, or why there is none."""
-    density: Field
-    attracts: Bool[Array, ""]
-    """Whether the dynamics led to it."""
-
-
-def rest_state(model: AbstractModel, guess: Field, start: Start, marches: ArrayLike = True) -> Rest:
-    """Newton's root from `guess` or, for "dynamics" where it `marches`, from where that leads.
-
-    Unlike `outcome`, it gives a state on a family at little cost, and the one inside a cycle.
-    """
-    valid, attracts = model.can_start(guess), jnp.asarray(False)
-    if start == "dynamics":
-        run = march(model, guess, solver_named("rodas3"), LOOSEST, jnp.inf, _STEPS, valid & marches)
-        attracts = run.stop == Stop.at_rest
-        guess = jnp.where(attracts | (run.stop == Stop.swinging), run.at.y, guess)
-    density, found = nearest_root(model, guess, valid)
-    status = jnp.select(
-        [~valid, ~found, ~model.is_parabolic(density)],
-        [Status.invalid, Status.not_converged, Status.ill_posed],
-        Status.ok,
-    )
-    return Rest(status, density, attracts)
-
-
-def piece_weights(model: AbstractModel, like: Field) -> Float[Array, "piece *grid"]:
-    """Each node's weight in the mean density, split among the pieces of the habitat."""
-    weights = jax.grad(lambda density: model.mean(density)[0])(jnp.zeros_like(like))[:1]
-    if not isinstance(model, Model) or model.habitat.piece is None:
-        return weights
-    return weights * jax.nn.one_hot(model.habitat.piece, model.habitat.pieces, axis=0)
+_STEADY = 1e-9
+"""The share of the typical rate below which a state counts as steady without Newton's word."""
 
 
 def least_rate(jacobian: Stencil, typical_rate: Scalar) -> Scalar:
     """`rounding_rate`, also where the whole matrix vanishes, as at a fold without space."""
-    return jnp.maximum(
-        rounding_rate(jacobian), 64 * jnp.finfo(typical_rate.dtype).eps * typical_rate
+    least = 64 * jnp.finfo(typical_rate.dtype).eps * typical_rate
+    return jnp.maximum(rounding_rate(jacobian), least)
+
+
+class Among(eqx.Module):
+    """`model` among the `kept` species. An invader's zero exponent would make it singular."""
+
+    model: AbstractModel
+    kept: Bool[Array, "m *#grid"]
+
+    def rate(self, density: Field, t: ArrayLike = 0.0) -> Field:
+        return self.kept * self.model.rate(density, t)
+
+    def jacobian(self, density: Field, t: ArrayLike = 0.0) -> Stencil:
+        return self.model.jacobian(density, t).restricted(self.kept)
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or name == "model":
+            raise AttributeError(name)
+        return getattr(self.model, name)
+
+
+class Root(NamedTuple):
+    """Where Newton's method ended.
+
+    Attributes:
+        valid: whether the model's coefficients are in range.
+        found: whether it converged, and on a density.
+        steady: whether the rates are small, as they may be though it did not converge.
+        closed: whether the species that were left out have no influx.
+        rounding: the size below which an eigenvalue cannot be told from zero.
+    """
+
+    density: Field
+    valid: Bool[Array, ""]
+    converged: Bool[Array, ""]
+    found: Bool[Array, ""]
+    steady: Bool[Array, ""]
+    closed: Bool[Array, ""]
+    parabolic: Bool[Array, ""]
+    rounding: Scalar
+    typical_rate: Scalar
+
+
+@kernel(wide_from=512)
+def newton_root(model: AbstractModel, guess: Field, kept: Bool[Array, " m"]) -> Root:
+    """Newton's root from `guess`, among the `kept` species."""
+    kept, valid = kept.reshape(-1, *[1] * (guess.ndim - 1)), model.is_valid()
+    among: Any = Among(model, kept)
+    typical_rate = model.typical_rate(guess)
+    density, converged = find_root(among, guess, typical_rate, valid & jnp.isfinite(guess).all())
+    rate = model.rate(density)
+    return Root(
+        density=density,
+        valid=valid,
+        converged=converged,
+        found=converged & model.is_density(density),
+        steady=valid & (model.peak(rate) <= _STEADY * typical_rate * model.peak(density)).all(),
+        closed=~(~kept & (rate != 0)).any(),
+        parabolic=model.is_parabolic(density),
+        rounding=least_rate(model.jacobian(density), typical_rate),
+        typical_rate=typical_rate,
     )

@@ -23,7 +23,7 @@ def overdrawn(model: AbstractModel, density: Field, t: ArrayLike) -> Bool[Array,
 
 
 def failure(
-    model: AbstractModel, at: Point, ceiling: ArrayLike, budget: int, slack: ArrayLike = 0.0
+    model: AbstractModel, at: Point, ceiling: ArrayLike, budget: ArrayLike, slack: ArrayLike = 0.0
 ) -> Int[Array, ""]:
     """The failure, if any, at this point. Densities are judged as if higher by `slack`."""
     limits = jnp.finfo(at.y.dtype)

@@ -1,15 +1,18 @@
 """The march from a start to where it comes to rest, at no more accuracy than the end needs."""
 
 import functools
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
 
 from jaxpop.compilation import loops
+from jaxpop.compilation.kernel import kernel
 from jaxpop.integrate.path_error import PathError, length, squares
-from jaxpop.integrate.solvers import AbstractSolver, Attempt
+from jaxpop.integrate.solvers import Attempt, solver_named
 from jaxpop.integrate.stepping import Step, Stepper
 from jaxpop.integrate.tolerance import Tolerance
 from jaxpop.kernels.course import (
@@ -22,7 +25,9 @@ from jaxpop.kernels.course import (
     follow,
     rounding_speed,
 )
+from jaxpop.kernels.failures import failure_at_start
 from jaxpop.kernels.status import Status
+from jaxpop.kernels.stepping import Stepping
 from jaxpop.linalg.scales import Scalar, relative
 from jaxpop.linalg.stencil import Field
 from jaxpop.model.base import AbstractModel
@@ -83,25 +88,35 @@ def _cleared(model: AbstractModel, run: March) -> tuple[March, Bool[Array, ""]]:
     return eqx.tree_at(lambda run: run.at, run, at), ~rescued
 
 
-def march(
-    model: AbstractModel,
-    start: Field,
-    solver: AbstractSolver,
-    rtol: ArrayLike,
-    ceiling: ArrayLike,
-    budget: int,
-    needed: ArrayLike = True,
-    *,
-    floor: ArrayLike = 1.0,
-    calm: ArrayLike = False,
-) -> March:
-    """March until nothing changes any more, starting over whenever the end is in doubt.
+class Care(NamedTuple):
+    """How closely to follow one march.
 
-    `floor` is as in `March`. If it is `calm`, its swings are known to die down, and long steps may
-    damp them.
+    Attributes:
+        floor: as in `March`.
+        calm: whether its swings are known to die down, so that long steps may damp them.
+        checks_start: whether the start is the user's, and may be out of range.
     """
-    tolerance = Tolerance.of(model, start, rtol)
-    first = begin(Stepper(model, solver, tolerance), start, floor, needed)
+
+    rtol: Scalar
+    floor: Scalar
+    calm: Bool[Array, ""]
+    checks_start: Bool[Array, ""]
+    needed: Bool[Array, ""]
+
+    @staticmethod
+    def at_first(shape: tuple[int, ...], rtol: ArrayLike = LOOSEST) -> "Care":
+        one, yes = np.ones(shape), np.ones(shape, bool)
+        return Care(rtol * one, one, np.zeros(shape, bool), yes, yes)  # pyright: ignore[reportArgumentType]
+
+
+@kernel(wide_from=128)
+def marched(model: AbstractModel, start: Field, care: Care, *, stepping: Stepping) -> March:
+    """March until nothing changes any more, starting over whenever the end is in doubt."""
+    solver, ceiling, budget = solver_named(stepping.solver), stepping.ceiling, stepping.budget
+    refusal = jnp.where(care.checks_start, failure_at_start(model, start, ceiling), Status.ok)
+    refusal, calm = jnp.where(care.needed, refusal, Status.unsettled), care.calm
+    tolerance = Tolerance.of(model, start, care.rtol)
+    first = begin(Stepper(model, solver, tolerance), start, care.floor, refusal)
     no_error = PathError.none(start)
     afresh = functools.partial(again, first, tolerance.typical_rate)
 
@@ -111,7 +126,7 @@ def march(
         step = _step(stepper, old)
         new = follow(stepper, old, step, ceiling, budget)
         error = error.after(stepper, old.at, step, old.weights)
-        doubtful, failed = ~jnp.asarray(calm) & ~(error.doubt <= _DOUBT), new.stop > 0
+        doubtful, failed = ~calm & ~(error.doubt <= _DOUBT), new.stop > 0
         # One that came back from below the floor must be followed further down, not more closely.
         trough = new.trough
         deeper = trough < new.floor / 10
@@ -121,7 +136,7 @@ def march(
         tighter = (doubtful & (new.rtol > TIGHTEST)) | (failed & (new.rtol > CAREFUL))
         starts_over = tighter | (deeper & (doubtful | failed))
         stop = jnp.select(
-            [failed, doubtful, (new.turns > _TURNS) & ~jnp.asarray(calm)],
+            [failed, doubtful, (new.turns > _TURNS) & ~calm],
             [new.stop, Status.unsettled, Stop.swinging],
             new.stop,
         )
@@ -142,4 +157,4 @@ def march(
         run, sure = _cleared(model, run)
         return loops.select(sure, run, afresh(run.rtol, run.floor * 0.1**_DECADES, run.at.steps))
 
-    return jax.lax.while_loop(lambda run: run.stop == Stop.not_yet, to_rest, first)
+    return jax.lax.while_loop(lambda run: run.stop == Stop.not_yet, to_rest, first).at_end()

@@ -2,22 +2,28 @@
 
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
+import numpy as np
+from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxpop import _limits
 from jaxpop._errors import InputError
+from jaxpop.compilation.kernel import kernel
+from jaxpop.compilation.tracing import is_traced, library
 from jaxpop.kernels.implicit import or_undefined, shielded
+from jaxpop.kernels.solving import Solving, detached, for_one
 from jaxpop.kernels.stability import own_units, rounding_rate
 from jaxpop.kernels.status import Status
 from jaxpop.kernels.steady import require_autonomous
 from jaxpop.linalg import arnoldi
-from jaxpop.linalg.perron import leading_mode
+from jaxpop.linalg.bordered import nearly
+from jaxpop.linalg.perron import perron_mode
 from jaxpop.linalg.perturbation import as_eigenvalue
+from jaxpop.linalg.scales import relative
 from jaxpop.linalg.stencil import Field, Stencil
 from jaxpop.model.base import AbstractModel, Initial
 from jaxpop.model.model import Model
@@ -60,14 +66,14 @@ def _linearised(model: AbstractModel, density: Field) -> tuple[Stencil, Array, A
     return model.jacobian(density), jax.lax.stop_gradient(model.typical_rate(density)), usable
 
 
-@eqx.filter_jit
-def _spectrum(model: Model, density: Field, count: int) -> Spectrum:
+@kernel()
+@functools.singledispatch
+def modes_at(model: AbstractModel, density: Field, *, count: int, sought: int) -> Spectrum:
+    """The `count` rightmost of the modes that are `sought`, as `counted` gives both."""
     jacobian, typical_rate, usable = _linearised(model, density)
     units = own_units(model, density, absent=1.0)
     matrix = jacobian.scaled(1 / units, units)
-    # One more than asked for shows whether the last is simple.
-    wanted = min(count + 1, len(model.names) * model.habitat.habitable_cells)
-    modes = arnoldi.rightmost(jax.lax.stop_gradient(matrix), wanted, typical_rate, usable)
+    modes = arnoldi.rightmost(jax.lax.stop_gradient(matrix), sought, typical_rate, usable)
     gaps = jnp.abs(modes.values[:, None] - modes.values)
     simple = jnp.sum(gaps < 1e-8 * typical_rate + 1e3 * rounding_rate(matrix), 1) == 1
     values = jax.vmap(_tracked, (None, 0, 0, None, 0))(
@@ -81,57 +87,155 @@ def _spectrum(model: Model, density: Field, count: int) -> Spectrum:
 
 
 @functools.singledispatch
-def spectrum(model: Any, density: Initial, count: int | None = None) -> Spectrum:
-    """The `count` rightmost eigenvalues of the equations linearised at `density`; by default all.
-
-    Absent species take part, so their invasion exponents are among the eigenvalues.
-    """
-    require_autonomous(model)
-    state = model.state(density)
-    unknowns: int = len(model.names) * model.habitat.habitable_cells
+def counted(model: Model, count: int | None) -> dict[str, int]:
+    """The options of `modes_at` for so many eigenvalues, or for all."""
+    unknowns = int(model.eigenvalue_count)
     count = unknowns if count is None else count
     if not 1 <= count <= unknowns:
         raise InputError(
             f"there are {unknowns} eigenvalues, so ask for 1 to {unknowns}, not {count}."
         )
-    length = math.prod(state.shape)
+    length = math.prod(model.state_shape)
     if length * min(length, arnoldi.basis_size(count)) > _limits.SPECTRUM_NUMBERS:
         raise InputError(
             f"{count:,} eigenvalues of {unknowns:,} unknowns need too much memory. Ask for fewer."
         )
-    return _spectrum(jax.tree.map(jnp.asarray, model), state, count)
+    # One more than asked for shows whether the last is simple.
+    return {"count": int(count), "sought": int(min(count + 1, unknowns))}
 
 
-def beyond_rounding(rate: Array, jacobian: Stencil) -> Array:
-    """`rate`, or exactly zero if it cannot be told from zero."""
-    return jnp.where(jnp.abs(rate) <= rounding_rate(jacobian), 0, rate)
+def spectrum(model: AbstractModel, density: Initial, count: int | None = None) -> Spectrum:
+    """The rightmost eigenvalues of the equations linearised at a state.
+
+    Absent species take part, so their invasion exponents are among the eigenvalues.
+
+    Args:
+        model: the equations.
+        density: a steady state.
+        count: how many; by default all. A model with a delay needs a number.
+
+    Returns:
+        A `status`, the complex `eigenvalues`, and the `eigenvectors` by mode, species and place.
+
+    Example:
+        >>> state = jaxpop.steady_state(model, {"u": 0.5, "v": 0.0})
+        >>> bool(jaxpop.spectrum(model, state.density, 3).eigenvalues[0].real < 0)
+        True
+    """
+    require_autonomous(model)
+    return modes_at(model, model.state(density), **counted(model, count))
 
 
-@functools.partial(jax.jit, static_argnames="quick")
-def _invasion(
-    model: AbstractModel, density: Field, index: ArrayLike, quick: bool
-) -> tuple[Float[Array, ""], Stencil]:
-    """The exponent of one species, and its own part of the Jacobian."""
-    jacobian, typical_rate, usable = _linearised(model, density.at[index].set(0))
-    own = jax.tree.map(lambda blocks: blocks[index, index][None, None], jacobian)
-    value, vector, found = leading_mode(own, typical_rate, usable, quick=quick)
-    return _tracked(own, value, vector, found, jnp.asarray(True)), own
+class InvasionMode(NamedTuple):
+    """The leading mode of one species' own equation, where it is absent.
+
+    Attributes:
+        valid: whether the model's coefficients are in range.
+        usable: whether the others' density is finite too.
+        rounding: the size below which the exponent cannot be told from zero.
+    """
+
+    exponent: Float[Array, ""]
+    mode: Field
+    found: Bool[Array, ""]
+    valid: Bool[Array, ""]
+    usable: Bool[Array, ""]
+    parabolic: Bool[Array, ""]
+    rounding: Float[Array, ""]
+
+    def trusted(self) -> Any:
+        """The exponent, but zero if its sign means nothing, and NaN if it was not found."""
+        xp = library(self)
+        return xp.where(self.found, beyond(self.rounding, self.exponent), np.nan)
 
 
-def invasion_rate(
-    model: AbstractModel, density: Field, index: ArrayLike, quick: bool
-) -> tuple[Float[Array, ""], Int[Array, ""]]:
-    """An invasion exponent whose sign can be trusted, with `ok` or else why it is NaN."""
-    exponent, own = _invasion(model, density, index, quick)
-    failure = Status.unsettled if quick else Status.not_converged
-    return beyond_rounding(exponent, own), jnp.where(jnp.isnan(exponent), failure, Status.ok)
+def beyond(rounding: Any, rate: Any) -> Any:
+    """`rate`, or exactly zero if it is within `rounding` of that."""
+    return library(rounding, rate).where(abs(rate) <= rounding, 0, rate)
+
+
+def _own_equation(
+    model: AbstractModel, density: Field, index: Array
+) -> tuple[Stencil, Array, Array]:
+    """`_linearised` for one species in its absence."""
+    jacobian, *rest = _linearised(model, jnp.asarray(density).at[index].set(0))
+    return jax.tree.map(lambda blocks: blocks[index, index][None, None], jacobian), *rest  # pyright: ignore[reportReturnType]
+
+
+@kernel(wide_from=512)
+def _by_perron(model: AbstractModel, density: Field, index: Array) -> InvasionMode:
+    own, typical_rate, usable = _own_equation(model, density, index)
+    if own.periodic:
+        leading = perron_mode(own, typical_rate, usable)
+    else:  # Without space the matrix is its own eigenvalue.
+        leading = own.centre[0, 0], jnp.ones(1), usable
+    parabolic = model.is_parabolic(density)
+    return InvasionMode(*leading, model.is_valid(), usable, parabolic, rounding_rate(own))
+
+
+@kernel()
+def _by_arnoldi(
+    model: AbstractModel, density: Field, index: Array, needed: Array
+) -> tuple[Array, ...]:
+    own, typical_rate, _ = _own_equation(model, density, index)
+    modes = arnoldi.rightmost(own, 1, typical_rate, needed)
+    return modes.values[0].real, modes.vectors[0].real + modes.vectors[0].imag, modes.converged
+
+
+def invasions(solving: Solving, density: Field, index: Any) -> InvasionMode:
+    """For each member, the invasion of the species `index` among the others at `density`."""
+    first = solving.solve(_by_perron, density, index)
+    leading = solving.where(first.usable & ~first.found, first[:3], _by_arnoldi, density, index)
+    return InvasionMode(*leading, *first[3:])
+
+
+@kernel()
+def is_gradual(model: AbstractModel, density: Field, absent: Bool[Array, " m"]) -> Bool[Array, ""]:
+    """Whether an invader whose exponent is zero here slows its own growth as it multiplies.
+
+    If it speeds it up instead, a large introduction succeeds before a small one can.
+    """
+    invader = absent.reshape(-1, *[1] * (density.ndim - 1)) * jnp.ones_like(density)
+    typical_rate = model.typical_rate(density)
+    factored = nearly(model.jacobian(density), typical_rate)
+
+    def iterate(_: int, pair: tuple[Field, Field]) -> tuple[Field, Field]:
+        right, left = factored.solve(pair[0]), invader * factored.solve_transposed(pair[1])
+        return right / jnp.sum(invader * right), left / jnp.sum(left)
+
+    right, left = jax.lax.fori_loop(0, 3, iterate, (invader, invader))
+    bend = jax.jvp(lambda at: jax.jvp(model.rate, (at,), (right,))[1], (density,), (right,))[1]
+    # On a cosymmetric line the feedback is zero, but for rounding.
+    zero = 1e-8 * typical_rate * jnp.max(relative(model.peak(right), model.peak(density)))
+    return jnp.sum(left * bend) / jnp.sum(left * right) <= zero
+
+
+def _exponent(solving: Solving, density: Field, index: Array) -> Float[Array, ""]:
+    value, vector, found, *_ = invasions(solving.detached(), detached(density), index)
+    if not is_traced(value):
+        return np.where(found, value, np.nan)  # pyright: ignore[reportReturnType]
+    own = _own_equation(solving.model, density, index)[0]
+    return _tracked(own, value, vector, found, jnp.asarray(True))
 
 
 def invasion_exponent(model: AbstractModel, density: Initial, invader: str) -> Float[Array, ""]:
-    """The rate at which `invader`, when rare, grows among the others at their steady `density`.
+    """The rate at which a species, when rare, grows among the others.
 
-    It is the leading eigenvalue of the invader's own equation; its entry in `density` is ignored.
-    Derivatives are exact up to the third. NaN if the others' density is.
+    It is the leading eigenvalue of the invader's own equation. Derivatives are exact up to the
+    third.
+
+    Args:
+        model: the equations.
+        density: the others' steady state. The invader's entry is ignored.
+        invader: the species.
+
+    Returns:
+        The exponent, which is positive if it can invade; NaN if the others' density is.
+
+    Example:
+        >>> residents = {"u": jaxpop.alone(model, "u"), "v": 0.0}
+        >>> bool(jaxpop.invasion_exponent(model, residents, "v") > 0)
+        False
     """
     require_autonomous(model)
-    return _invasion(model, model.state(density), model.index(invader), False)[0]
+    return for_one(_exponent, model, model.state(density), np.asarray(model.index(invader)))

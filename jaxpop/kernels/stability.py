@@ -1,22 +1,33 @@
 """Whether a steady state is stable, against the species that are given as present."""
 
 import functools
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxpop.compilation import loops
+from jaxpop.compilation.kernel import kernel
+from jaxpop.kernels.solving import Solving, select
 from jaxpop.kernels.status import Status
 from jaxpop.linalg import arnoldi
 from jaxpop.linalg.cayley import damps_a_probe
 from jaxpop.linalg.lyapunov import is_proved_stable
 from jaxpop.linalg.stencil import Field, Stencil
 from jaxpop.model.base import AbstractModel
+from jaxpop.model.model import Model
 
 Groups = Bool[Array, "m *#grid"]
 """One flag for each species on each piece of the habitat."""
+
+CLEARLY_COMPLEX = 1e3
+"""In units of rounding: an imaginary part that no double real eigenvalue could have split into."""
+_EMPTY = 1e-6
+"""The share of a species' size below which the march's long steps no longer see it."""
+_SEED = 0.01
+"""The share at which a lost remnant is put back: the loosest tolerance, so that steps see it."""
 
 
 def rounding_rate(jacobian: Stencil) -> Float[Array, ""]:
@@ -39,8 +50,9 @@ def balanced_jacobian(model: AbstractModel, density: Field, t: ArrayLike = 0.0) 
     return model.jacobian(density, t).scaled(1 / units, units)
 
 
-def _proof(
-    model: AbstractModel, density: Field, present: Groups, needed: ArrayLike = True
+@kernel(wide_from=128, usual=True)
+def is_proved(
+    model: AbstractModel, density: Field, present: Groups, needed: ArrayLike
 ) -> Bool[Array, ""]:
     """Whether stability is shown quickly, without any eigenvalue."""
 
@@ -60,38 +72,61 @@ def _proof(
     return proved | damps_a_probe(matrix, rounding_rate(matrix), needed & ~proved)
 
 
-class Verdict(eqx.Module):
-    """`settled`, `neutral` or `unstable`; `unsettled` if the leading eigenvalue was not found."""
+class Verdict(NamedTuple):
+    """What the leading mode says.
+
+    Attributes:
+        status: `settled`, `neutral` or `unstable`; `unsettled` if no eigenvalue was found.
+        spirals: whether the leading mode is one of a complex pair.
+        invades: whether it lies on empty ground, as does that of a remnant too small for a float.
+        seeded: the density with a little of that mode on the empty ground.
+    """
 
     status: Int[Array, ""]
     spirals: Bool[Array, ""]
-    """Whether the leading mode is one of a complex pair."""
-    mode: Field
-    """Its shape, in `own_units`, with a largest entry of 1."""
+    invades: Bool[Array, ""]
+    seeded: Field
 
 
+@kernel()
 @functools.singledispatch
-def verdict(
-    model: AbstractModel,
-    density: Field,
-    present: Groups,
-    needed: ArrayLike = True,
-    *,
-    t: ArrayLike = 0.0,
-    quick: bool = False,
+def by_eigenvalue(
+    model: AbstractModel, density: Field, present: Groups, t: Array, needed: ArrayLike
 ) -> Verdict:
-    """The proof where there is one, and otherwise, unless `quick`, the leading eigenvalue."""
-    proved = _proof(model, density, present, needed) if model.autonomous else jnp.asarray(False)
-    if quick:
-        status = jnp.where(proved, Status.settled, Status.unsettled)
-        return Verdict(status, jnp.asarray(False), jnp.zeros_like(density))
+    """The verdict of the leading eigenvalue."""
     matrix = balanced_jacobian(model, density, t).restricted(present)
-    modes = arnoldi.rightmost(matrix, 1, model.typical_rate(density), needed & ~proved)
+    modes = arnoldi.rightmost(matrix, 1, model.typical_rate(density), needed)
     leading, vector, zero = modes.values[0], modes.vectors[0], rounding_rate(matrix)
     status = jnp.select(
-        [proved, ~modes.converged, leading.real > zero, leading.real >= -zero],
-        [Status.settled, Status.unsettled, Status.unstable, Status.neutral],
+        [~modes.converged, leading.real > zero, leading.real >= -zero],
+        [Status.unsettled, Status.unstable, Status.neutral],
         Status.settled,
     )
-    largest = vector.ravel()[jnp.argmax(jnp.abs(vector))]
-    return Verdict(status, jnp.abs(leading.imag) > 1e3 * zero, (vector / largest).real)
+    mode, units = (
+        (vector / vector.ravel()[jnp.argmax(jnp.abs(vector))]).real,
+        own_units(model, density),
+    )
+    empty = jnp.abs(density) < _EMPTY * units
+    seeded = density + jnp.where(empty, _SEED * units * mode.clip(0), 0)
+    spirals = jnp.abs(leading.imag) > CLEARLY_COMPLEX * zero
+    return Verdict(status, spirals, (empty & (mode > 0.5)).any(), seeded)
+
+
+def by_proof(solving: Solving, density: Field, present: Groups, needed: Any) -> Int[Array, ""]:
+    """`settled` where that can be shown without an eigenvalue, and otherwise `unsettled`."""
+    proved = np.zeros(solving.shape, bool)
+    if isinstance(solving.model, Model) and solving.model.autonomous:
+        proved = solving.where(needed, proved, is_proved, density, present)
+    return select(proved, int(Status.settled), int(Status.unsettled))  # pyright: ignore[reportReturnType]
+
+
+def verdict(
+    solving: Solving, density: Field, present: Groups, needed: Any, t: Any = None
+) -> Verdict:
+    """The proof where there is one, and otherwise the leading eigenvalue."""
+    status, no = by_proof(solving, density, present, needed), np.zeros(solving.shape, bool)
+    proved: Any = Verdict(status, no, no, density)  # pyright: ignore[reportArgumentType]
+    t = np.zeros(solving.shape) if t is None else t
+    return solving.where(
+        needed & (status != Status.settled), proved, by_eigenvalue, density, present, t
+    )

@@ -25,6 +25,17 @@ class Status(enum.IntEnum):
     negative = 16
 
 
+class Event(enum.IntEnum):
+    """What happens at a point of a branch."""
+
+    none = 0
+    fold = 1
+    hopf = 2
+    invasion = 3
+    branch_point = 4
+    ill_posed = 5
+
+
 REMEDIES = {
     Status.unstable: (
         "sat on a steady state that is not stable. Change the start slightly to leave it."

@@ -1,20 +1,31 @@
 """Steady states: where the dynamics lead, or the nearest one."""
 
-from typing import Literal
+from collections.abc import Callable
+from typing import Any, Literal
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+import numpy as np
+from jaxtyping import Array, Float, Int
 
 from jaxpop._errors import InputError, suggestion
+from jaxpop.compilation.kernel import kernel
+from jaxpop.compilation.tracing import library
 from jaxpop.kernels import stability
+from jaxpop.kernels.equilibrium import newton_root
 from jaxpop.kernels.implicit import as_steady
-from jaxpop.kernels.outcome import MAX_STEPS, is_steady, outcome
+from jaxpop.kernels.outcome import (
+    MAX_STEPS,
+    first_outcomes,
+    is_steady,
+    outcome_stepping,
+    outcomes,
+)
+from jaxpop.kernels.solving import Solving, detached, for_one, select
 from jaxpop.kernels.status import Status
-from jaxpop.linalg.newton import find_root
+from jaxpop.kernels.stepping import Stepping
 from jaxpop.linalg.stencil import Field
 from jaxpop.model.base import AbstractModel, Initial
+from jaxpop.model.model import Model
 
 
 class SteadyState(eqx.Module):
@@ -42,41 +53,60 @@ def require_autonomous(model: AbstractModel) -> None:
 
 def unless_stable(status: Array) -> Int[Array, ""]:
     """`ok` for a state that nothing present can leave, and otherwise its `status`."""
-    return jnp.where((status == Status.settled) | (status == Status.neutral), Status.ok, status)
+    return select((status == Status.settled) | (status == Status.neutral), int(Status.ok), status)  # pyright: ignore[reportReturnType]
 
 
-def is_density(model: AbstractModel, root: Field, size: Array | None = None) -> Bool[Array, ""]:
-    """Whether a root has no negative part to speak of, beside each species' `size`."""
-    return model.can_start(root + 1e-3 * (model.peak(root) if size is None else size))
+def _state(status: Array, density: Field, means: Array) -> SteadyState:
+    steady = is_steady(status)
+    return SteadyState(status, *(select(steady, part, np.nan) for part in (density, means)))  # pyright: ignore[reportArgumentType]
 
 
-def nearest_root(
-    model: AbstractModel, guess: Field, needed: ArrayLike = True
-) -> tuple[Field, Bool[Array, ""]]:
-    """Newton's root from `guess`, differentiable, and whether it was found and is a density."""
-    fixed, guess = jax.lax.stop_gradient((model, guess))
-    root, found = find_root(fixed, guess, fixed.typical_rate(guess), needed)
-    found &= is_density(fixed, root)
-    return as_steady(model, root, found), found
+def reached_states(solving: Solving, start: Field, stepping: Stepping) -> SteadyState:
+    """The steady state that each member's dynamics lead to."""
+    end = outcomes(solving, start, stepping)
+    return _state(end.status, end.density, end.mean_density)
 
 
-@eqx.filter_jit
-def _nearest(model: AbstractModel, guess: Field, quick: bool) -> SteadyState:
-    valid = model.can_start(guess)
-    density, found = nearest_root(model, guess, valid)
-    fixed, root = jax.lax.stop_gradient((model, density))
-    present, parabolic = (fixed.peak(guess) > 0) | (fixed.peak(root) > 0), fixed.is_parabolic(root)
-    status = jnp.select(
-        [~valid, ~found, ~parabolic],
+def _first_reached_states(solving: Solving, start: Field, stepping: Stepping) -> SteadyState:
+    end = first_outcomes(solving, start, stepping)
+    return _state(end.status, end.density, end.mean_density)
+
+
+@kernel(wide_from=512)
+def _opening(model: AbstractModel, guess: Field, root: Field) -> tuple[Array, stability.Groups]:
+    """Whether the guess is in range, and who is present in it or in the root."""
+    return model.in_range(guess), (model.peak(guess) > 0) | (model.peak(root) > 0)
+
+
+@kernel(wide_from=512)
+def _marked(model: AbstractModel, density: Field, found: Array) -> tuple[Field, Array]:
+    density = as_steady(model, density, found)
+    return model.shown(density), model.mean(density)
+
+
+def _nearest(solving: Solving, guess: Field, judge: Callable[..., Any]) -> SteadyState:
+    fixed, guess = solving.detached(), detached(guess)
+    everyone = np.ones((*solving.shape, len(solving.model.names)), bool)
+    root = fixed.solve(newton_root, guess, everyone)
+    in_range, present = fixed.solve(_opening, guess, root.density)
+    valid = in_range & root.valid
+    status = library(root).select(
+        [~valid, ~root.found, ~root.parabolic],
         [Status.invalid, Status.not_converged, Status.ill_posed],
-        stability.verdict(fixed, root, present, found & parabolic, quick=quick).status,
+        judge(fixed, root.density, present, valid & root.found & root.parabolic),
     )
-    return _reported(model, status, density)
+    return _state(status, *solving.solve(_marked, root.density, valid & root.found))
 
 
-def _reported(model: AbstractModel, status: Array, density: Field) -> SteadyState:
-    density = jnp.where(is_steady(status), density, jnp.nan)
-    return SteadyState(status, model.shown(density), model.mean(density))
+def nearest_states(solving: Solving, guess: Field) -> SteadyState:
+    """The steady state that Newton's method finds from each member's `guess`, stable or not."""
+    return _nearest(solving, guess, lambda *given: stability.verdict(*given).status)
+
+
+def _first_nearest_states(solving: Solving, guess: Field) -> SteadyState:
+    if not isinstance(solving.model, Model):
+        return nearest_states(solving, guess)
+    return _nearest(solving, guess, stability.by_proof)
 
 
 def steady_state(
@@ -100,11 +130,23 @@ def steady_state(
             one that Newton's method finds from it, stable or not.
         max_steps: the budget of a march in time.
         quick: as for `outcome`.
+
+    Returns:
+        Its `status`, its `density` by species and place, and its `mean_density`.
+
+    Example:
+        >>> state = jaxpop.steady_state(model, {"u": 0.5, "v": 0.0})
+        >>> jaxpop.Status(state.status).name
+        'settled'
     """
     require_autonomous(model)
     if start == "initial":
-        return _nearest(jax.tree.map(jnp.asarray, model), model.start(initial), quick)
+        return for_one(
+            _first_nearest_states if quick else nearest_states, model, model.start(initial)
+        )
     if start != "dynamics":
         raise InputError(f"start is '{start}'. {suggestion(str(start), ['dynamics', 'initial'])}")
-    end = outcome(model, initial, max_steps=max_steps, quick=quick)
-    return _reported(model, end.status, end.density)
+    method = _first_reached_states if quick else reached_states
+    return for_one(
+        method, model, model.start(initial), outcome_stepping(model, max_steps=max_steps)
+    )

@@ -1,6 +1,7 @@
 """Densities at given times."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -11,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, Int, PyTree
 
 from jaxpop._errors import InputError
 from jaxpop.compilation import loops
+from jaxpop.compilation.kernel import kernel
 from jaxpop.compilation.tracing import is_traced
 from jaxpop.integrate.solvers import (
     AbstractSolver,
@@ -26,11 +28,16 @@ from jaxpop.kernels.bottleneck import Record, bottleneck
 from jaxpop.kernels.failures import diagnosed, failure, failure_at_start, overdrawn
 from jaxpop.kernels.implicit import shielded
 from jaxpop.kernels.status import Status
+from jaxpop.kernels.stepping import Stepping
 from jaxpop.linalg.stencil import Field
 from jaxpop.model.base import AbstractModel, Initial
-from jaxpop.model.ranges import NONNEGATIVE, POSITIVE, as_numbers
+from jaxpop.model.model import Model
+from jaxpop.model.ranges import NONNEGATIVE, as_numbers
 
 RTOL = 1e-6
+"""The default tolerance: well below the error of any grid that is fast to solve on."""
+_IMPLICIT_STEPS, _EXPLICIT_STEPS = 10**5, 10**7
+"""The default budgets. An explicit method's step is held short by diffusion."""
 
 
 class Trajectory(eqx.Module):
@@ -92,7 +99,7 @@ def _end_time(problem: _Problem, stepper: Stepper, run: _Run) -> Float[Array, ""
 
 
 def _integrate(
-    solver: AbstractSolver, budget: int, problem: _Problem, differentiable: bool
+    solver: AbstractSolver, budget: int, problem: _Problem, while_loop: Callable[..., Any]
 ) -> Trajectory:
     model, start, last = problem.model, problem.start, problem.times[-1]
     tolerance = Tolerance.of(*jax.lax.stop_gradient((model, start, problem.rtol)))
@@ -117,13 +124,8 @@ def _integrate(
         return _Run(step.end, status.astype(int), h, dense, record)
 
     def reach(run: _Run, time: Array) -> tuple[_Run, Field]:
-        run = loops.while_loop(
-            lambda run: (run.status == Status.ok) & short_of(time, run.at),
-            advance,
-            run,
-            lanes=loops.lanes_for(start.shape),
-            unroll=True,
-            differentiable_within=budget if differentiable else None,
+        run = while_loop(
+            lambda run: (run.status == Status.ok) & short_of(time, run.at), advance, run
         )
         fraction = 1 - (run.at.t - time) / jnp.where(run.h > 0, run.h, 1)
         inside = stepper.within(run.h, run.dense, jnp.where(fraction < 2, fraction, 1))
@@ -150,18 +152,64 @@ def _integrate(
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _trajectory(solver: AbstractSolver, budget: int, problem: _Problem) -> Trajectory:
-    return _integrate(solver, budget, problem, differentiable=False)
+    lanes = loops.lanes_for(problem.start.shape)
+    in_lanes = functools.partial(loops.while_loop, lanes=lanes, unroll=True)
+    return _integrate(solver, budget, problem, in_lanes)
 
 
 @_trajectory.defjvp
 def _(solver: AbstractSolver, budget: int, primals: Any, tangents: Any) -> Any:
     # A member that fails has no derivative, and must not spoil that of a shared parameter.
-    ok = _integrate(solver, budget, jax.lax.stop_gradient(primals[0]), False).status == Status.ok
-    solver = with_both_derivatives(solver)
-    return jax.jvp(lambda p: _integrate(solver, budget, shielded(p, ok), True), primals, tangents)
+    ok = _trajectory.fun(solver, budget, jax.lax.stop_gradient(primals[0])).status == Status.ok
+    solver, bounded = with_both_derivatives(solver), functools.partial(loops.bounded, most=budget)
+    return jax.jvp(
+        lambda p: _integrate(solver, budget, shielded(p, ok), bounded), primals, tangents
+    )
 
 
-_compiled = eqx.filter_jit(_trajectory)
+def _posed(
+    model: AbstractModel, start: Field, times: Array, stepping: Stepping
+) -> tuple[AbstractSolver, int, _Problem]:
+    solver = solver_named(stepping.solver)
+    budget: Any = stepping.budget or (_IMPLICIT_STEPS if is_implicit(solver) else _EXPLICIT_STEPS)
+    return (
+        solver,
+        budget,
+        _Problem(model, start, times, stepping.ceiling, stepping.rtol, stepping.step),
+    )
+
+
+@kernel(wide_from=64, brief=False)
+@functools.singledispatch
+def trajectory(
+    model: AbstractModel, start: Field, *, times: Array, stepping: Stepping
+) -> Trajectory:
+    """`simulate`, for arguments that have been checked."""
+    return _trajectory(*_posed(model, start, times, stepping))
+
+
+def forward_trajectory(
+    model: AbstractModel, start: Field, times: Array, stepping: Stepping
+) -> Trajectory:
+    """`trajectory` with a forward derivative alone, which compiles in a fraction of the time."""
+    if not isinstance(model, Model):
+        return trajectory(model, start, times=times, stepping=stepping)
+    return _integrate(*_posed(model, start, times, stepping), jax.lax.while_loop)
+
+
+@functools.singledispatch
+def trajectory_stepping(
+    model: AbstractModel,
+    *,
+    ceiling: ArrayLike | None = None,
+    solver: Solver = "rodas4",
+    rtol: ArrayLike = RTOL,
+    step: ArrayLike | None = None,
+    max_steps: int | None = None,
+) -> Stepping:
+    """The options of `simulate`, checked, with the defaults for this kind of model."""
+    solver_named(solver)
+    return Stepping.checked(solver, max_steps, rtol, ceiling, step)
 
 
 def checked_times(times: Any) -> Any:
@@ -201,12 +249,15 @@ def simulate(
         step: the longest step. For `"rk4"` it is the step, by default half of the stable one.
         max_steps: the budget, after which the member is `unsettled`. By default 10^5 for an
             implicit solver and 10^7 for an explicit one.
+
+    Returns:
+        A `status`, the `density` by time, species and place, the `mean_density` by time and
+        species, and the `end_time`, after which the densities are NaN.
+
+    Example:
+        >>> jaxpop.simulate(model, {"u": 0.5, "v": 0.1}, [1.0, 10.0]).mean_density.shape
+        (2, 2)
     """
-    chosen = solver_named(solver)
-    POSITIVE.require(rtol, "rtol")
-    if step is not None:
-        POSITIVE.require(step, "step")
-    limit = np.inf if ceiling is None else ceiling
-    problem = _Problem(model, model.start(initial), checked_times(times), limit, rtol, step)  # pyright: ignore[reportArgumentType]
-    budget = max_steps or (10**5 if is_implicit(chosen) else 10**7)
-    return _compiled(chosen, budget, jax.tree.map(jnp.asarray, problem))
+    options = {"ceiling": ceiling, "solver": solver, "rtol": rtol, "step": step}
+    stepping = trajectory_stepping(model, max_steps=max_steps, **options)
+    return trajectory(model, model.start(initial), times=checked_times(times), stepping=stepping)

@@ -21,7 +21,7 @@ Basis = Float[Array, "most size"]
 _orthonormal = one_by_one(lambda rows: jnp.linalg.qr(rows.T)[0].T)
 
 
-class Kernel(eqx.Module):
+class NullSpace(eqx.Module):
     """Orthonormal null vectors, flattened. The rows past `dimension` are zero."""
 
     dimension: Int[Array, ""]
@@ -54,11 +54,11 @@ def _by_factors(matrix: Stencil, most: int, typical_rate: Scalar) -> tuple[Array
     return sizes, right, _least_stretched(matrix.transpose(), factored.solve_transposed, most)[1]
 
 
-def kernel(matrix: Stencil, most: int, zero: Scalar, typical_rate: Scalar) -> Kernel:
+def null_space(matrix: Stencil, most: int, zero: Scalar, typical_rate: Scalar) -> NullSpace:
     """At `most` so many directions that `matrix` stretches by less than `zero`."""
     size = math.prod(matrix.shape)
     most = min(most, size)
     small = size <= _LARGEST_DENSE
     sizes, right, left = _by_svd(matrix, most) if small else _by_factors(matrix, most, typical_rate)
     null = (sizes < zero)[:, None]
-    return Kernel(jnp.sum(null), jnp.where(null, right, 0), jnp.where(null, left, 0))
+    return NullSpace(jnp.sum(null), jnp.where(null, right, 0), jnp.where(null, left, 0))

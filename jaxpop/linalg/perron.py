@@ -1,24 +1,23 @@
-"""The leading eigenvalue of a one-component stencil, by Noda's iteration where that applies."""
+"""The leading eigenvalue of a one-component stencil, by Noda's iteration."""
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool
 
 from jaxpop.compilation import loops
-from jaxpop.linalg import arnoldi
 from jaxpop.linalg.direct import Factored
 from jaxpop.linalg.scales import Scalar
 from jaxpop.linalg.stencil import Field, Stencil
 
 
-def leading_mode(
-    matrix: Stencil, typical_rate: Scalar, needed: ArrayLike = True, *, quick: bool = False
+def perron_mode(
+    matrix: Stencil, typical_rate: Scalar, needed: ArrayLike = True
 ) -> tuple[Scalar, Field, Bool[Array, ""]]:
     """The rightmost eigenvalue's real part, its eigenvector, and whether they were found.
 
     With no negative entry off the diagonal, max(A x / x) bounds that eigenvalue from above for
     any positive x, and inverse iteration shifted to the bound lowers it quadratically. Other
-    matrices need Arnoldi's method, which is left out if `quick`.
+    matrices need Arnoldi's method, and are not found.
     """
     matrix = jax.lax.stop_gradient(matrix)
     positive = jnp.array([(b >= 0).all() for b in (*matrix.lower, *matrix.upper)]).all()
@@ -42,9 +41,4 @@ def leading_mode(
         (jnp.max(matrix @ ones), ones, jnp.inf, 0),
         lanes=loops.lanes_for(matrix.shape),
     )
-    found = jnp.abs(gap) <= 8 * rounding
-    if quick:
-        return bound, vector, found
-    modes = arnoldi.rightmost(matrix, 1, typical_rate, needed & ~found)
-    other = (modes.values[0].real, (modes.vectors[0].real + modes.vectors[0].imag), modes.converged)
-    return loops.select(found, (bound, vector, found), other)
+    return bound, vector, jnp.abs(gap) <= 8 * rounding

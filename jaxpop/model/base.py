@@ -1,6 +1,7 @@
 """What an analysis may ask of any model."""
 
 import abc
+import copy
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
@@ -16,6 +17,9 @@ from jaxpop.model.ranges import FINITE, NONNEGATIVE, Range
 
 Initial = Mapping[str, Any] | Sequence[Any] | ArrayLike
 """Densities by species: a table by name, or a sequence or array in the model's order."""
+
+_NEGLIGIBLE_DIP = 1e-3
+"""The share of its size by which the central scheme's wiggles may take a density below zero."""
 
 
 class AbstractModel(eqx.Module):
@@ -64,6 +68,24 @@ class AbstractModel(eqx.Module):
     def only(self, name: str) -> Self:
         """The model of one species, with the others absent."""
 
+    @abc.abstractmethod
+    def with_numbers_as_data(self) -> Self:
+        """The same equations in a form that no number changes, for a kernel to take."""
+
+    @property
+    @abc.abstractmethod
+    def state_shape(self) -> tuple[int, ...]:
+        """The number of species, and then the grid's shape."""
+
+    @property
+    @abc.abstractmethod
+    def eigenvalue_count(self) -> float:
+        """How many the linearised equations have; infinite with a delay."""
+
+    @abc.abstractmethod
+    def piece_weights(self) -> Float[Array, "piece *grid"]:
+        """Each node's weight in the mean density, split among the pieces of the habitat."""
+
     @property
     @abc.abstractmethod
     def autonomous(self) -> bool:
@@ -106,8 +128,21 @@ class AbstractModel(eqx.Module):
 
     def can_start(self, density: Field) -> Bool[Array, ""]:
         """Whether the coefficients and these initial densities are all in range."""
-        holds = [r.holds(part).all() for r, part in zip(self._ranges(), density, strict=True)]
-        return jnp.array(holds).all() & self.is_valid()
+        return self.in_range(density) & self.is_valid()
+
+    def in_range(self, density: Field) -> Bool[Array, ""]:
+        """Whether the densities are finite, and none is negative that must not be."""
+        return (FINITE.holds(density) & ((density >= 0) | ~self.unsigned(density))).all()
+
+    def is_density(self, root: Field, size: Array | None = None) -> Bool[Array, ""]:
+        """Whether a root has no negative part to speak of, beside each species' `size`."""
+        return self.in_range(root + _NEGLIGIBLE_DIP * (self.peak(root) if size is None else size))
+
+    def _replaced(self, **fields: Any) -> Self:
+        other = copy.copy(self)
+        for field, value in fields.items():
+            object.__setattr__(other, field, value)
+        return other
 
     def _ranges(self) -> list[Range]:
         return [FINITE if signed else NONNEGATIVE for signed in self.signed]

@@ -1,7 +1,7 @@
 """Populations without space, whose rates may depend on earlier densities."""
 
-import copy
 import itertools
+import math
 from collections.abc import Callable, Collection, Mapping
 from typing import Any, Self
 
@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxpop import _limits
 from jaxpop._errors import InputError, located
+from jaxpop.compilation.kernel import kernel
 from jaxpop.compilation.tracing import is_traced, library
 from jaxpop.linalg.stencil import Fields, Stencil
 from jaxpop.model import display
@@ -130,14 +131,9 @@ class DelayModel(AbstractModel):
         read = jnp.array(rows).reshape(times.shape)
         return jnp.where(self.delays[:, None] > 0, read, start[self.sources, None])
 
-    @jax.jit
-    def _opening(self, start: Densities) -> tuple[Array, Float[Array, "m sample"]]:
-        past = self.sampled_history(start)
-        return past, jax.vmap(self.reaction, (None, None, 1), 1)(0.0, start, past)
-
     def can_march(self, start: Densities) -> Bool[Array, ""]:
         """`can_start`, and whether the history is in range and in the reactions' domain."""
-        past, rates = self._opening(start)
+        past, rates = _opening(self, start)
         in_range = (past >= 0) | np.array(self.signed)[self.sources, None]
         sound = (in_range & jnp.isfinite(past)).all() & jnp.isfinite(rates).all()
         return self.can_start(start) & sound
@@ -145,7 +141,7 @@ class DelayModel(AbstractModel):
     def start(self, initial: Initial) -> Densities:
         """`state`, for densities that must be in range, as must the history."""
         density = super().start(initial)
-        if is_traced((self, density)) or is_traced(opening := self._opening(density)):
+        if is_traced((self, density)) or is_traced(opening := _opening(self, density)):
             return density
         past, rates = map(np.asarray, opening)
         for i, row in zip(self.sources, past, strict=True):
@@ -187,7 +183,7 @@ class DelayModel(AbstractModel):
         return density
 
     def peak(self, field: Densities) -> Densities:
-        return jnp.abs(field)
+        return abs(field)
 
     def shown(self, field: Fields) -> Fields:
         return field
@@ -210,7 +206,6 @@ class DelayModel(AbstractModel):
 
     def only(self, name: str) -> Self:
         i, rule = self.index(name), self.reactions[self.index(name)]
-        single = copy.copy(self)
         changes = {
             "reactions": (
                 UserFunction(_Alone(i, len(self.names), self.lagged[i]), rule.reads, rule),
@@ -220,13 +215,40 @@ class DelayModel(AbstractModel):
         }
         for field in ("histories", "forced", "names", "signed"):
             changes[field] = (getattr(self, field)[i],)
-        for field, value in changes.items():
-            object.__setattr__(single, field, value)
-        return single
+        return self._replaced(**changes)
+
+    def with_numbers_as_data(self) -> Self:
+        def as_data(function: Any, lagged: tuple[int, ...] = ()) -> Any:
+            if not isinstance(function, UserFunction):
+                return function
+            now, past = np.zeros(len(self.names)), np.zeros(len(lagged))
+            with jax.disable_jit():  # Leaves no divisor hidden inside a call.
+                return function.with_numbers_as_data({"t": np.zeros(()), "now": now, "past": past})
+
+        reactions = tuple(map(as_data, self.reactions, self.lagged))
+        return self._replaced(reactions=reactions, histories=tuple(map(as_data, self.histories)))
+
+    @property
+    def state_shape(self) -> tuple[int, ...]:
+        return (len(self.names),)
+
+    @property
+    def eigenvalue_count(self) -> float:
+        return math.inf if len(self.delays) else len(self.names)
+
+    def piece_weights(self) -> Float[Array, " piece"]:
+        return np.ones(1)  # pyright: ignore[reportReturnType]
 
     @property
     def autonomous(self) -> bool:
         return not any(self.forced)
+
+
+@kernel()
+def _opening(model: DelayModel, start: Densities) -> tuple[Array, Float[Array, "m sample"]]:
+    """What the lags read of the history, and the rates that it gives at t = 0."""
+    past = model.sampled_history(start)
+    return past, jax.vmap(model.reaction, (None, None, 1), 1)(0.0, start, past)
 
 
 class _Alone(eqx.Module):

@@ -1,5 +1,7 @@
 """The place: a grid, the resource on it, and what happens at its edges."""
 
+import copy
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal, get_args
 
@@ -118,9 +120,18 @@ class Habitat(eqx.Module):
     def peak(self, field: Float[Array, "m *grid"]) -> Float[Array, "m *#grid"]:
         """Each species' largest magnitude on each piece of the habitat, ready to broadcast."""
         if self.piece is None:
-            return jnp.max(jnp.abs(field), self.space, keepdims=True)
-        by_node = jnp.abs(field).reshape(len(field), -1).T
+            return abs(field).max(self.space, keepdims=True)
+        by_node = abs(field).reshape(len(field), -1).T
+        if not is_traced((field, self.piece)):
+            np.maximum.at(peaks := np.zeros((self.pieces, len(field))), self.piece.ravel(), by_node)
+            return peaks.T[:, self.piece]  # pyright: ignore[reportReturnType]
         return jax.ops.segment_max(by_node, self.piece.ravel(), self.pieces).T[:, self.piece]
+
+    def with_numbers_as_data(self) -> "Habitat":
+        """The same with every cell counted as habitable, so that no coast changes its form."""
+        other = copy.copy(self)
+        object.__setattr__(other, "habitable_cells", math.prod(self.grid.shape))
+        return other
 
     def filled(self, field: Any, value: float = 1.0) -> Any:
         """`field` with `value` wherever nothing can live, in place of any missing values."""

@@ -1,12 +1,12 @@
 """Species on a habitat: du/dt = -div q + f."""
 
-import copy
 from collections.abc import Sequence
 from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxpop import _limits
@@ -179,16 +179,36 @@ class Model(AbstractModel):
             motion = Motion(m.diffusion, m.resource_taxis, (m.taxis[i],), m.drift)
             return Transport((motion,), transport.axis)
 
-        single = copy.copy(self)
-        changes = {
-            "transport": tuple(map(alone, self.transport)),
-            "growth": (self.growth[i],),
-            "names": (name,),
-            "signed": (self.signed[i],),
-        }
-        for field, value in changes.items():
-            object.__setattr__(single, field, value)
-        return single
+        transport, growth = tuple(map(alone, self.transport)), (self.growth[i],)
+        return self._replaced(
+            transport=transport, growth=growth, names=(name,), signed=(self.signed[i],)
+        )
+
+    def with_numbers_as_data(self) -> Self:
+        def as_data(growth: Any) -> Any:
+            if not isinstance(growth, UserFunction):
+                return growth
+            return growth.with_numbers_as_data(dict.fromkeys(growth.reads, np.zeros(())))
+
+        habitat = self.habitat.with_numbers_as_data()
+        return self._replaced(habitat=habitat, growth=tuple(map(as_data, self.growth)))
+
+    @property
+    def state_shape(self) -> tuple[int, ...]:
+        return (len(self.names), *self.habitat.grid.shape)
+
+    @property
+    def eigenvalue_count(self) -> float:
+        return len(self.names) * self.habitat.habitable_cells
+
+    def piece_weights(self) -> Float[Array, "piece *grid"]:
+        habitat = self.habitat
+        weights = (habitat.cell_size / habitat.cell_size.sum())[None]
+        if habitat.piece is None:
+            return weights
+        return weights * (
+            habitat.piece == np.arange(habitat.pieces).reshape(-1, *[1] * habitat.piece.ndim)
+        )
 
     @property
     def only_competes(self) -> bool:

@@ -6,9 +6,11 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import PyTree
 
 from jaxpop._errors import InputError, suggestion
+from jaxpop.compilation.forms import Traced, traced
 
 
 class UserFunction(eqx.Module):
@@ -23,6 +25,25 @@ class UserFunction(eqx.Module):
 
     def __call__(self, offered: Mapping[str, Any]) -> Any:
         return self.function(self.constants, {name: offered[name] for name in self.reads})
+
+    def with_numbers_as_data(self, example: Mapping[str, Any]) -> "UserFunction":
+        """The same for arguments like `example`, with the numbers in its code among its leaves."""
+        if self.function is _call_traced:
+            return self
+        leaves, structure = jax.tree.flatten(self.constants)
+
+        def call(leaves: list[Any], named: Mapping[str, Any]) -> Any:
+            return self.function(jax.tree.unflatten(structure, leaves), named)
+
+        leaves = [np.asarray(leaf) if isinstance(leaf, float) else leaf for leaf in leaves]
+        function = traced(call, leaves, {name: example[name] for name in self.reads})
+        if function.form.digest is None:
+            return self
+        return UserFunction(_call_traced, self.reads, (function, leaves))
+
+
+def _call_traced(constants: tuple[Traced, list[Any]], named: Mapping[str, Any]) -> Any:
+    return constants[0](constants[1], named)
 
 
 class _ByKeyword(eqx.Module):

@@ -58,7 +58,7 @@ def _usual_times(study: Study) -> Any:
 
 
 class Probe:
-    """Computes members of a study. Only the first one compiles."""
+    """Computes members of a study. Each kernel compiles when a member first needs it."""
 
     def __init__(self, study: Study, times: Any = None) -> None:
         self._study, model = study, study.build()[0]
@@ -78,7 +78,7 @@ class Probe:
         start = {STATES: fixed.pop(STATES)[None]} if holds_states(values) else {}
         study = self._study.replace(task=task, parameters=fixed, sweep=Sweep.crossed(**start))
         with closing(LocalWorkers("cpu")) as workers:
-            result = study._in_memory(workers, progress=False, staged=False)
+            result = study._in_memory(workers, progress=False)
         return result.squeeze(study.sweep.dims, drop=True).assign_attrs(title="")
 
     def __call__(self, values: Mapping[str, Any]) -> Member:

@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 
 from jaxpop._errors import InputError
-from jaxpop.continuation.branch_corrector import Event
+from jaxpop.kernels.status import Event
 from jaxpop.plot._colours import INK, species_colour
 from jaxpop.plot._keys import Key
 from jaxpop.plot._members import allow_dims, along, checked, numbers, sweep_dims

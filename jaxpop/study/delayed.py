@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxpop._errors import InputError, located
-from jaxpop.batching.job import Values
+from jaxpop.batching.blueprint import Values
 from jaxpop.batching.sweep import Sweep
 from jaxpop.kernels.delay import DelayModel
 from jaxpop.model.base import AbstractModel

@@ -5,14 +5,12 @@ import functools
 import inspect
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
 import numpy as np
-from jax.extend.core import Literal
 
 from jaxpop._errors import InputError, suggestion
-from jaxpop.batching.job import Values
+from jaxpop.batching.blueprint import Values
 from jaxpop.batching.sweep import Sweep
 from jaxpop.linalg.stencil import Field
 from jaxpop.model.base import AbstractModel, Initial
@@ -26,16 +24,8 @@ def holds_states(values: Values) -> bool:
     return np.ndim(values.get(STATES, 0)) > 0
 
 
-class Influences(NamedTuple):
-    """For each part of a model, the names of the parameters that it may depend on."""
-
-    model: Any
-    habitat: Any
-    grid: Any
-
-
 class ModelFactory(abc.ABC):
-    """Equal factories share compiled code."""
+    """A model and its start, as a function of named parameters."""
 
     @abc.abstractmethod
     def build(self, values: Values) -> tuple[AbstractModel, Initial]:
@@ -47,6 +37,15 @@ class ModelFactory(abc.ABC):
 
     def model(self, values: Values) -> AbstractModel:
         return self.build(values)[0]
+
+    @property
+    def residents(self) -> tuple[str, ...]:
+        """The species whose steady densities alone may be given with the values, by `given`."""
+        return ()
+
+    def given(self, residents: Values) -> "ModelFactory":
+        """The same with those densities known, so that building a start solves nothing."""
+        return self
 
     def data_digests(self) -> tuple[str, ...]:
         """One for each data file that a study file names."""
@@ -60,8 +59,10 @@ class ModelFactory(abc.ABC):
     def suspects(self, fixed: Values, sweep: Sweep) -> Iterable[int]:
         """The members that are worth checking one by one before the run."""
 
-    def __call__(self, values: Values) -> tuple[AbstractModel, Field]:
-        model, initial = self.build(values)
+    def __call__(
+        self, values: Values, residents: Values | None = None
+    ) -> tuple[AbstractModel, Field]:
+        model, initial = (self if residents is None else self.given(residents)).build(values)
         return model, model.start(values[STATES] if holds_states(values) else initial)
 
     def checked(self, fixed: Values, sweep: Sweep) -> AbstractModel:
@@ -90,30 +91,10 @@ class ModelFactory(abc.ABC):
                 raise refusal(member, fault)
         return first
 
-    def influences(self, values: Values) -> Influences:
-        def parts(values: Values) -> Influences:
-            habitat = getattr(model := self.model(values), "habitat", None)
-            return Influences(model, habitat, habitat and habitat.grid)
-
-        jaxpr, shapes = jax.make_jaxpr(parts, return_shape=True)(dict(values))
-        sources = {var: {name} for var, name in zip(jaxpr.invars, sorted(values), strict=True)}
-
-        def behind(variables: Iterable[Any]) -> set[str]:
-            named = (sources.get(var, ()) for var in variables if not isinstance(var, Literal))
-            return set().union(*named)
-
-        for equation in jaxpr.eqns:
-            sources |= dict.fromkeys(equation.outvars, behind(equation.invars))
-        outputs = jax.tree.unflatten(jax.tree.structure(shapes), jaxpr.outvars)
-        return Influences(*(behind(jax.tree.leaves(part)) for part in outputs))
-
 
 @dataclass(frozen=True, eq=False)
 class FunctionFactory(ModelFactory):
-    """A Python function of the parameters.
-
-    Each is unequal to all others, so a new study sees the function's globals as they are now.
-    """
+    """A Python function of the parameters."""
 
     function: Callable[..., Any]
 

@@ -9,15 +9,17 @@ the same installation can repeat. Any other computes some stored members again, 
 
 import hashlib
 import json
-import math
 import re
+import secrets
 from collections.abc import Mapping
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxpop import _installation
 from jaxpop.batching.job import Columns
+from jaxpop.compilation.programs import description
 from jaxpop.study import first_release
 from jaxpop.study.plan import Plan
 from jaxpop.study.tables import Table, plain
@@ -62,10 +64,15 @@ def _canonical(written: Any, read: Any) -> Any:
     return float(written) if isinstance(written, int | float) else _PYTHON
 
 
-def _number_of_eigenvalues(model: Any) -> float:
-    if hasattr(model, "habitat"):
-        return len(model.names) * model.habitat.habitable_cells
-    return math.inf if len(model.delays) else len(model.names)
+def _code_digest(plan: Plan) -> str | None:
+    """Of all the user's Python code and the numbers in it; None if some of it cannot be read."""
+    blueprint = plan.context.blueprint
+    numbers, structure = jax.tree.flatten(
+        [blueprint.model, blueprint.start, plan.task.code(plan.context)]
+    )
+    solver = re.sub(" at 0x[0-9a-f]+", "", repr(getattr(plan.task, "solver", None)))
+    forms = description(structure)
+    return forms and _digest(forms, solver, *(np.asarray(number).tobytes() for number in numbers))
 
 
 class Identity:
@@ -101,11 +108,10 @@ class Identity:
         self._written = "2-" + _digest(described, *(v.astype("<f8").tobytes() for _, v in numbers))
         self._traced_by, self.fingerprint = None, self._written
         if json.dumps(_PYTHON) in described:
-            device = plan.workers.device
-            tracer = _digest(*_installation.tracers(), device.platform, str(plan.job.forced_path))
+            code = _code_digest(plan)
+            tracer = _digest(*_installation.tracers()) if code else secrets.token_hex()
             self._traced_by = f"{self._written}-{tracer[:16]}"
-            trace = plan.job.program(0, 1, device).traced.lower().as_text()
-            self.fingerprint = f"{self._traced_by}-{_digest(trace)}"
+            self.fingerprint = f"{self._traced_by}-{code}"
 
     def owns(self, stored: str | None) -> bool:
         """Whether the fingerprint `stored` is certainly this study's."""
@@ -114,7 +120,7 @@ class Identity:
         if not (self._tables and stored and _is_first_releases(stored)):
             return False
         context = self._plan.context
-        facts = first_release.Facts(context.state_shape, _number_of_eigenvalues(context.model))
+        facts = first_release.Facts(context.model.state_shape, context.model.eigenvalue_count)
         digests, fixed = context.factory.data_digests(), self._plan.fixed
         return stored in first_release.fingerprints(
             self._tables, digests, self._task, fixed, context.sweep, facts

@@ -12,27 +12,28 @@ from jaxpop.kernels.trajectory import Trajectory, checked_times
 from jaxpop.model.base import AbstractModel
 from jaxpop.study import result as results
 from jaxpop.study.tasks import _base
+from jaxpop.study.tasks.outcome import CYCLE, SURVIVES
 from jaxpop.study.tasks.steady import eigenvalue_variables
-
-_FIELDS = {
-    "survives": (("species",), "whether the species survives"),
-    "min_density": (("species",), "least mean density on a cycle"),
-    "max_density": (("species",), "greatest mean density on a cycle"),
-    "period": ((), "period of the cycle"),
-    "end_time": ((), "time at which the member ended"),
-}
 
 
 def _variables(model: AbstractModel, result: Any, *leading: str) -> list[Variable]:
     if hasattr(result, "eigenvalues"):
-        return eigenvalue_variables(result.eigenvalues)
-    own = {name: entry for name, entry in _FIELDS.items() if hasattr(result, name)}
+        return eigenvalue_variables()
     return [
-        _base.mean_density_variable(result.mean_density, *leading),
-        *_base.density_variables(model, result.density, *leading),
-        *(_base.bottleneck_variables(model, result.bottleneck) if "end_time" in own else ()),
-        *(Variable(name, dims, getattr(result, name), text) for name, (dims, text) in own.items()),
+        _base.mean_density_variable(*leading),
+        *_base.density_variables(model, *leading),
+        *(
+            variable
+            for variable in (*_base.bottleneck_variables(model), SURVIVES, *CYCLE, _base.END_TIME)
+            if hasattr(result, variable.name)
+        ),
     ]
+
+
+def _column(result: Any, variable: Variable) -> np.ndarray:
+    name, _, part = variable.name.partition("eigenvalue_")
+    value = getattr(np.asarray(result.eigenvalues), part) if part else getattr(result, name)
+    return np.asarray(value, variable.dtype)
 
 
 def to_dataset(model: AbstractModel, result: Any, times: Any = None) -> xr.Dataset:
@@ -59,11 +60,11 @@ def to_dataset(model: AbstractModel, result: Any, times: Any = None) -> xr.Datas
         if times is None:
             raise InputError("a trajectory does not hold its times. Pass those given to simulate.")
         coordinates["time"] = checked_times(times)
-    layout = [_base.status_variable(result.status), *_variables(model, result, *["time"] * in_time)]
-    columns = {v.name: np.asarray(v.value) if batch else np.asarray(v.value)[None] for v in layout}
+    layout = [_base.STATUS, *_variables(model, result, *["time"] * in_time)]
+    columns = {v.name: _column(result, v) if batch else _column(result, v)[None] for v in layout}
     sweep = Sweep.crossed(member=np.arange(batch[0])) if batch else Sweep()
     try:
-        labelled = results.assemble(layout, columns, sweep, results.habitat_variables(model))
+        labelled = results.assemble(layout, columns, sweep, model)
         labelled = labelled.assign_coords(results.sweep_coordinates(sweep) | coordinates)
     except ValueError as error:
         raise InputError(

@@ -1,6 +1,7 @@
 """The folder that a run writes: `result.nc`, `summary.csv` and the figures."""
 
 import errno
+import importlib
 import os
 import shutil
 import warnings
@@ -45,6 +46,13 @@ def atomically(path: Path) -> Iterator[Path]:
         scratch.replace(path)
     finally:
         scratch.unlink(missing_ok=True)
+
+
+def import_writers(figures: bool) -> None:
+    """They take a second to import, which can pass while the compiler works."""
+    drawing = ("jaxpop.plot", "matplotlib.backends.backend_agg") * figures
+    for module in ("h5netcdf", *drawing):
+        importlib.import_module(module)
 
 
 class Output:

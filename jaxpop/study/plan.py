@@ -3,69 +3,83 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from jaxpop._errors import located
+from jaxpop import _runtime
 from jaxpop.batching import adaptive, runner
-from jaxpop.batching.job import Job, Values, Variable
+from jaxpop.batching.engine import Engine
+from jaxpop.batching.job import Columns, Job, Variable
+from jaxpop.batching.members import Members
 from jaxpop.batching.progress import progress_bar
 from jaxpop.batching.store import Store
 from jaxpop.batching.workers import Workers, even_width
 from jaxpop.compilation import path
 from jaxpop.study import result as results
-from jaxpop.study.factory import ModelFactory
-from jaxpop.study.tasks._base import Context, Task
-
-_LARGE_STATE = 100_000
+from jaxpop.study.tasks._base import Context, Task, habitat_values, habitat_variables
 
 
 @dataclasses.dataclass(frozen=True)
-class _Stage:
+class _Analysis:
     task: Task
-    factory: ModelFactory
-    quick: bool
-    habitat_varies: bool
+    context: Context
+    layout: Sequence[Variable]
 
-    def __call__(self, values: Values) -> Sequence[Variable]:
-        own = results.habitat_variables(self.factory.model(values)) if self.habitat_varies else []
-        return [*own, *self.task.member(self.factory, values, self.quick)]
+    def __call__(self, swept: Mapping[str, np.ndarray], count: int, engine: Engine) -> Columns:
+        blueprint = self.context.blueprint
+        values = {
+            k: np.broadcast_to(v, (count, *np.shape(v))) for k, v in blueprint.varying.items()
+        }
+        members = Members(blueprint, values | dict(swept), count, engine)
+        found = dict(self.task.compute(members, self.context))
+        if any(variable.name not in found for variable in self.layout):
+            found = habitat_values(members.models()) | found
+        return {
+            v.name: np.broadcast_to(np.asarray(found[v.name], v.dtype), (count, *v.shape))
+            for v in self.layout
+        }
 
 
 class Plan:
-    """A task in its context, traced for some workers. Nothing is compiled yet."""
+    """A task in its context, cut into chunks for some workers. Nothing is compiled yet."""
 
-    def __init__(self, task: Task, context: Context, workers: Workers, staged: bool = True) -> None:
-        """Unless `staged`, one program serves every member, and none can call for another."""
+    def __init__(self, task: Task, context: Context, workers: Workers) -> None:
         self.task, self.context, self.workers, sweep = task, context, workers, context.sweep
         self.fixed = {k: v for k, v in context.parameters.items() if k not in sweep.names}
-        varies = not context.influences.habitat.isdisjoint(sweep.names)
-        stages = (True, False) if staged and task.is_staged(context.model) else (False,)
-        widest = workers.widest(math.prod(context.state_shape) * task.states_held())
-        self.job = Job(
-            stages=tuple(_Stage(task, context.factory, quick, varies) for quick in stages),
-            fixed=self.fixed,
-            sweep=sweep,
-            width=even_width(sweep.size, widest, workers.count()),
-            forced_path=path.chosen(),
-            large=math.prod(context.state_shape) > _LARGE_STATE,
+        model, own = context.model, task.layout(context)
+        habitat = [v._replace(shape=model.state_shape[1:]) for v in habitat_variables(model)]
+        varies = context.moves("habitat", sweep.names)
+        self.layout = [*(v for v in habitat if varies and v not in own), *own]
+
+        numbers = math.prod(model.state_shape)
+        width = even_width(
+            sweep.size, workers.widest(numbers * task.states_held()), workers.count()
         )
-        with located("task"):
-            self.layout = self.job.layout(workers.device)
-        self.shared = results.habitat_variables(context.model)
+        engine = {
+            "width": workers.widest(numbers),
+            "state_numbers": numbers,
+            "is_line": len(model.state_shape) <= 2,
+            "drafts": _runtime.is_command and sweep.size <= width * workers.count(),
+        }
+        self.job = Job(_Analysis(task, context, self.layout), sweep, width, engine, path.chosen())
         later = ["outcome", "outcome_share", "computed", *task.coordinates(context)]
         if task.grid_check:
             later += ["grid_checked", "grid_label_changed"]
             later += [f"{variable.name}_grid_error" for variable in self.layout]
-        results.require_distinct_names(sweep, [*self.layout, *self.shared], later)
+        results.require_distinct_names(sweep, [*self.layout, *habitat], later)
 
-    def _fill(self, store: Store, progress: bool | None) -> dict[str, Any]:
+    def _fill(
+        self, store: Store, progress: bool | None, meanwhile: Callable[[], Any]
+    ) -> dict[str, Any]:
         """Compute what `store` lacks, and return any variables that say how."""
         sweep, refines = self.context.sweep, self.task.is_adaptive()
         with progress_bar(None if refines else sweep.size, self.task.kind, progress) as advance:
+            if not store.done.all():
+                self.workers.prepare(self.job)
+            meanwhile()
             compute = functools.partial(runner.fill, store, self.job, self.workers, advance=advance)
             if not refines:
                 compute(np.ones(sweep.size, bool))
@@ -74,15 +88,19 @@ class Plan:
         return {"computed": (sweep.dims, computed, {"long_name": "computed, and not inferred"})}
 
     def result(
-        self, store: Store, attributes: Mapping[str, Any], progress: bool | None
+        self,
+        store: Store,
+        attributes: Mapping[str, Any],
+        progress: bool | None,
+        meanwhile: Callable[[], Any],
     ) -> xr.Dataset:
+        """`meanwhile` is work for the time that the compiler takes."""
         context, sweep = self.context, self.context.sweep
-        added = self._fill(store, progress)
-        result = results.assemble(self.layout, store.columns(), sweep, self.shared).assign(added)
-        grid_varies = context.influences.grid & set(sweep.names)
+        added = self._fill(store, progress, meanwhile)
+        result = results.assemble(self.layout, store.columns(), sweep, context.model).assign(added)
         result = result.assign_coords(
             results.sweep_coordinates(sweep)
-            | results.model_coordinates(context.model, bool(grid_varies))
+            | results.model_coordinates(context.model, context.moves("grid", sweep.names))
             | self.task.coordinates(context)
         ).assign_attrs(
             task=self.task.kind,

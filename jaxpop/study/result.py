@@ -19,6 +19,7 @@ from jaxpop.kernels.status import Status
 from jaxpop.model.base import AbstractModel
 from jaxpop.model.grid import AXES
 from jaxpop.model.model import Model
+from jaxpop.study.tasks._base import habitat_values, habitat_variables
 
 FORMAT_VERSION = 1
 _FLAGS = {
@@ -38,16 +39,6 @@ def as_json(table: Mapping[str, Any]) -> str:
         return value.tolist() if hasattr(value, "tolist") else repr(value)
 
     return json.dumps(table, ensure_ascii=False, default=plain)
-
-
-def habitat_variables(model: AbstractModel) -> list[Variable]:
-    if not isinstance(model, Model):
-        return []
-    habitat, dims = model.habitat, AXES[: len(model.habitat.space)]
-    return [
-        Variable("resource", dims, habitat.shown(habitat.resource), "resource"),
-        Variable("cell_size", dims, habitat.cell_size, "size of the node's cell"),
-    ]
 
 
 def model_coordinates(model: AbstractModel, size_varies: bool) -> dict[str, Any]:
@@ -78,11 +69,13 @@ def require_distinct_names(sweep: Sweep, layout: Sequence[Variable], others: Seq
 
 
 def assemble(
-    layout: Sequence[Variable], columns: Columns, sweep: Sweep, shared: Sequence[Variable]
+    layout: Sequence[Variable], columns: Columns, sweep: Sweep, model: AbstractModel
 ) -> xr.Dataset:
-    """`shared` variables are the same for all members, unless `layout` has them too."""
+    """The habitat is that of `model` for all members, unless `layout` has it too."""
+    shared = habitat_values(model)
     variables = {
-        v.name: (v.dims, np.asarray(v.value), {"long_name": v.description}) for v in shared
+        v.name: (v.dims, np.asarray(shared[v.name]), {"long_name": v.description})
+        for v in habitat_variables(model)
     }
     for variable in layout:
         column = columns[variable.name]

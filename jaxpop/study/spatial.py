@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from jaxpop._errors import InputError, located, suggestion
-from jaxpop.batching.job import Values
+from jaxpop.batching.blueprint import Values
 from jaxpop.batching.sweep import Sweep
 from jaxpop.io.rasters import Raster
-from jaxpop.kernels.outcome import alone
+from jaxpop.kernels.outcome import alone, require_steady_alone
 from jaxpop.model import coefficients
 from jaxpop.model.grid import AXES
 from jaxpop.model.habitat import Habitat
@@ -57,6 +57,7 @@ class SpatialFactory(ModelFactory):
     digests: tuple[str, ...]
     rasters: Mapping[FromFile, Raster] = field(compare=False, repr=False)
     refine: int = 1
+    known: Values | None = field(default=None, compare=False, repr=False)
 
     @staticmethod
     def read(file: StudyFile, table: HabitatTable, folder: Path) -> "SpatialFactory":
@@ -69,6 +70,15 @@ class SpatialFactory(ModelFactory):
 
     def data_digests(self) -> tuple[str, ...]:
         return self.digests
+
+    @property
+    def residents(self) -> tuple[str, ...]:
+        formulas = [t.initial for _, t in self.species if isinstance(t.initial, Formula)]
+        named = (formula.species_in("alone", dict(self.species)) for formula in formulas)
+        return tuple(dict.fromkeys(name for lookups in named for name in lookups.values()))
+
+    def given(self, residents: Values) -> "SpatialFactory":
+        return replace(self, known=residents)
 
     def refined(self) -> "SpatialFactory":
         return replace(self, refine=2 * self.refine)
@@ -119,8 +129,15 @@ class SpatialFactory(ModelFactory):
             given = landscape.values_on(self.rasters[table.initial], own)
             return landscape.subdivided(given, model.habitat.grid.shape)
         offered = {**values, **coefficients.surroundings(model.habitat, "nodes")}
+
+        def resident(name: str) -> Any:
+            require_steady_alone(model, name)
+            if stand_in is not None:
+                return stand_in * offered["p"]
+            return alone(model, name) if self.known is None else self.known[name]
+
         residents = {
-            lookup: alone(model, name) if stand_in is None else stand_in * offered["p"]
+            lookup: resident(name)
             for lookup, name in table.initial.species_in("alone", model.names).items()
         }
         return table.initial({**offered, **residents})

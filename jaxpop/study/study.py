@@ -72,7 +72,7 @@ class Study:
             with located("task"):
                 unprepared = read_task(task)
             self._task_keys = (plain(self.task), unprepared)
-            self._context = self._checked()
+            self._context = self._checked(tuple(unprepared.varied()))
             with located("task"):
                 self._task = unprepared.prepared(self._context)
                 if self._task.grid_check:
@@ -82,7 +82,7 @@ class Study:
     def _located(self) -> AbstractContextManager[None]:
         return located(self._origin.path) if self._origin else nullcontext()
 
-    def _checked(self) -> Context:
+    def _checked(self, varied: tuple[str, ...]) -> Context:
         swept = {name: value for name, value in self.sweep.at(0).items() if name != STATES}
         if isinstance(self._factory, FunctionFactory):
             defaults = self._factory.defaults([*self.parameters, *self.sweep.names])
@@ -96,7 +96,7 @@ class Study:
         values = as_values(self.parameters)
         model = self._factory.checked(values, self.sweep)
         folder = self._origin.path.parent if self._origin else Path()
-        return Context(model, self._factory, values, self.sweep, folder)
+        return Context(model, self._factory, values, self.sweep, folder, varied)
 
     def __repr__(self) -> str:
         species = ", ".join(self._context.model.names)
@@ -139,7 +139,8 @@ class Study:
     ) -> "Study":
         """This study with another task, sweep or title, or with some parameters changed.
 
-        New values alone need no new compilation. `sweep={}` leaves a single member.
+        New values, or another number of them, need no new compilation.
+        `sweep={}` leaves a single member.
         """
         self._require_parameters(parameters or {})
         if sweep is None and (swept := set(parameters or ()) & set(self.sweep.names)):
@@ -170,8 +171,10 @@ class Study:
             with located(place):
                 result_file.require_attribute(text)
 
-    def _result(self, plan: Plan, store: Store, progress: bool | None) -> xr.Dataset:
-        result = plan.result(store, self._attributes(), progress)
+    def _result(
+        self, plan: Plan, store: Store, progress: bool | None, meanwhile: Callable[[], Any] = tuple
+    ) -> xr.Dataset:
+        result = plan.result(store, self._attributes(), progress, meanwhile)
         results.warn_of_trouble(result, self._task.remedies())
         if not (asked := self._task.grid_check):
             return result
@@ -182,17 +185,15 @@ class Study:
         count = grid_check.DEFAULT_MEMBERS if asked is True else asked
         return grid_check.checked(result, self.sweep, count, run_finer, plan.context.model.signed)
 
-    def _plan(self, workers: Workers, staged: bool = True) -> Plan:
+    def _plan(self, workers: Workers) -> Plan:
         with self._located():
-            return Plan(self._task, self._context, workers, staged)
+            return Plan(self._task, self._context, workers)
 
     def _identity(self, plan: Plan) -> Identity:
         return Identity(plan, self._task_keys, self._origin.tables if self._origin else None)
 
-    def _in_memory(
-        self, workers: Workers, progress: bool | None, staged: bool = True
-    ) -> xr.Dataset:
-        plan = self._plan(workers, staged)
+    def _in_memory(self, workers: Workers, progress: bool | None) -> xr.Dataset:
+        plan = self._plan(workers)
         if (size := member_bytes(plan.layout) * self.sweep.size) > _limits.RESULT_BYTES:
             raise InputError(
                 f"the result would take {size / 2**30:,.0f} GiB, past the limit of "
@@ -233,7 +234,8 @@ class Study:
             plan = self._plan(workers)
             with output.claimed(Path(out), self._identity(plan), overwrite) as folder:
                 store = folder.checkpoint(plan.layout)
-                return folder.save(self._result(plan, store, progress), figures)
+                result = self._result(plan, store, progress, lambda: output.import_writers(figures))
+                return folder.save(result, figures)
 
     def _refined(self, sample: Sweep) -> "Study":
         """This study on the finer grid, for a sample of its members."""

@@ -52,7 +52,7 @@ def plain(value: Any) -> Any:
 
 
 class Table(pydantic.BaseModel):
-    """An immutable table that refuses unknown keys. Equal tables share compiled code."""
+    """An immutable table that refuses unknown keys."""
 
     model_config = pydantic.ConfigDict(
         frozen=True,
@@ -61,9 +61,6 @@ class Table(pydantic.BaseModel):
         defer_build=True,
         arbitrary_types_allowed=True,
     )
-
-    def __hash__(self) -> int:
-        return hash(repr(self))
 
     @pydantic.model_validator(mode="before")
     @classmethod

@@ -6,7 +6,7 @@ from scipy.linalg import null_space, subspace_angles
 
 import jaxpop
 from jaxpop.linalg.bordered import Bordered
-from jaxpop.linalg.null_space import kernel
+from jaxpop.linalg import null_space as nulls
 
 
 def conserving(intervals):
@@ -36,7 +36,7 @@ def test_a_singular_matrix_with_a_border_is_solved_to_rounding():
 @pytest.mark.parametrize("intervals", [30, 150], ids=["svd", "factors"])
 def test_kernels_match_scipy(intervals):
     matrix = conserving(intervals)
-    found = jax.jit(kernel, static_argnums=1)(matrix, 3, 1e-8, 1.0)
+    found = jax.jit(nulls.null_space, static_argnums=1)(matrix, 3, 1e-8, 1.0)
     assert found.dimension == 2
     for basis, dense in ((found.right, matrix.dense()), (found.left, matrix.dense().T)):
         assert subspace_angles(basis[:2].T, null_space(dense, 1e-12)).max() < 1e-9

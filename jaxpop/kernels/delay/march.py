@@ -20,10 +20,9 @@ from jaxpop.integrate.solvers import (
     solver_named,
 )
 from jaxpop.kernels.status import Status
+from jaxpop.kernels.stepping import Stepping
 from jaxpop.linalg.scales import Scalar
-from jaxpop.model.base import Initial
 from jaxpop.model.delay import DelayModel, Densities
-from jaxpop.model.ranges import POSITIVE
 
 RTOL = 1e-8
 MAX_STEPS = 2**20
@@ -50,15 +49,15 @@ class Problem(eqx.Module):
     longest_step: Scalar
 
 
-def posed(
+def delay_stepping(
     model: DelayModel,
-    initial: Initial,
-    ceiling: ArrayLike | None,
-    solver: Solver,
-    rtol: ArrayLike,
-    step: ArrayLike | None,
-    max_steps: int | None,
-) -> tuple[Means, Problem]:
+    *,
+    ceiling: ArrayLike | None = None,
+    solver: Solver = "tsit5",
+    rtol: ArrayLike = RTOL,
+    step: ArrayLike | None = None,
+    max_steps: int | None = None,
+) -> Stepping:
     """The options of `simulate` or `outcome`, checked."""
     chosen = solver_named(solver)
     if not is_explicit_runge_kutta(chosen):
@@ -68,12 +67,14 @@ def posed(
         )
     if step is None and not is_adaptive(chosen):
         raise InputError(f"the solver {solver!s:.30} has a fixed step. Give `step`.")
-    POSITIVE.require(rtol, "rtol")
-    if step is not None:
-        POSITIVE.require(step, "step")
-    limits: Any = [jnp.asarray(np.inf if x is None else x, float) for x in (ceiling, rtol, step)]
-    problem = Problem(model, model.start(initial), *limits)
-    return Means(chosen, max_steps or MAX_STEPS), jax.tree.map(jnp.asarray, problem)
+    return Stepping.checked(solver, max_steps or MAX_STEPS, rtol, ceiling, step)
+
+
+def posed(model: DelayModel, start: Densities, stepping: Stepping) -> tuple[Means, Problem]:
+    longest = jnp.asarray(np.inf if stepping.step is None else stepping.step, float)
+    budget: Any = stepping.budget
+    problem = Problem(model, start, stepping.ceiling, stepping.rtol, longest)
+    return Means(solver_named(stepping.solver), budget), problem
 
 
 class Run(eqx.Module):

@@ -13,16 +13,19 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Int
 
+from jaxpop.compilation.kernel import kernel
 from jaxpop.compilation.serial import in_turn, while_writing
 from jaxpop.integrate.pieces import Piece
 from jaxpop.integrate.solvers import Solver
 from jaxpop.kernels.delay.crisis import Crisis
 from jaxpop.kernels.delay.cycles import CycleDetector, noise_of
-from jaxpop.kernels.delay.march import RTOL, March, Means, Problem, posed, visible
+from jaxpop.kernels.delay.march import RTOL, March, Means, Problem, delay_stepping, posed, visible
 from jaxpop.kernels.delay.roots import leading_root
 from jaxpop.kernels.implicit import as_steady
-from jaxpop.kernels.outcome import Outcome, is_steady, outcome
+from jaxpop.kernels.outcome import Outcome, is_steady, outcome, outcome_stepping, register_outcomes
+from jaxpop.kernels.solving import Solving
 from jaxpop.kernels.status import Status
+from jaxpop.kernels.stepping import Stepping
 from jaxpop.linalg.characteristic import Root
 from jaxpop.linalg.newton import find_root
 from jaxpop.linalg.scales import Scalar
@@ -90,7 +93,7 @@ def _free_rest(
     needed = rests | ((new.run.status == Status.ok) & new.record.dies_down(noise_of(march)))
     steady, found = find_root(model, middle, model.typical_rate(middle), needed)
     found &= model.can_start(steady)
-    verdict, root, _ = leading_root(model, steady, new.run.greatest > 0, found, 0.0)
+    verdict, root = leading_root(model, steady, new.run.greatest > 0, found, 0.0)
     near = jnp.abs(steady - middle) <= new.high - new.low + 1e-3 * new.size
     near = jnp.where(fading | new.record.fading(), (steady == 0) | (still & near), near)
     # Newton's method slides along a family, so there the march itself has to arrive.
@@ -108,7 +111,7 @@ def _forced_rest(
     late = (at.steps > march.budget // 2) | (at.t * model.typical_rate(march.problem.start) > 1e12)
     density = jnp.where(new.size == 0, 0, at.y)
     arrived = rests & still.all() & (late | (density == 0).all())
-    verdict, root, _ = leading_root(model, density, density != 0, arrived, at.t)
+    verdict, root = leading_root(model, density, density != 0, arrived, at.t)
     return _Rest(jnp.where(arrived, verdict, Status.ok), density, root)
 
 
@@ -173,8 +176,10 @@ def _reported(march: March, search: _Search) -> DelayOutcome:
     )
 
 
-@eqx.filter_jit
-def _outcome(means: Means, problem: Problem) -> DelayOutcome:
+@kernel(wide_from=128, brief=False)
+def _outcome(model: DelayModel, start: Densities, *, stepping: Stepping) -> DelayOutcome:
+    means, problem = posed(model, start, stepping)
+    problem = eqx.tree_at(lambda p: p.rtol, problem, jnp.minimum(problem.rtol, _LOOSEST))
     end = in_turn(functools.partial(_end, means))(jax.lax.stop_gradient(problem))
     rests = is_steady(end.status)
     steady = as_steady(problem.model, end.density, rests & problem.model.autonomous)
@@ -183,6 +188,14 @@ def _outcome(means: Means, problem: Problem) -> DelayOutcome:
         end,
         replace_fn=lambda density: jnp.where(rests, steady, density),
     )
+
+
+@register_outcomes(DelayModel)
+def _(model: DelayModel, solving: Solving, start: Densities, stepping: Stepping) -> DelayOutcome:
+    return solving.solve(_outcome, start, stepping=stepping)
+
+
+outcome_stepping.register(DelayModel, delay_stepping)
 
 
 @outcome.register(DelayModel)
@@ -197,5 +210,6 @@ def _(
     max_steps: int | None = None,
     quick: bool = False,
 ) -> DelayOutcome:
-    means, problem = posed(model, initial, ceiling, solver, rtol, step, max_steps)
-    return _outcome(means, eqx.tree_at(lambda p: p.rtol, problem, problem.rtol.clip(max=_LOOSEST)))
+    options = {"ceiling": ceiling, "solver": solver, "rtol": rtol, "step": step}
+    stepping = delay_stepping(model, max_steps=max_steps, **options)
+    return _outcome(model, model.start(initial), stepping=stepping)

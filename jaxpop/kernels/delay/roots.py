@@ -1,6 +1,5 @@
 """A delay model's characteristic roots, and the stability that they decide."""
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Complex, Int
@@ -8,11 +7,9 @@ from jaxtyping import Array, ArrayLike, Complex, Int
 from jaxpop._errors import InputError
 from jaxpop.kernels import stability
 from jaxpop.kernels.implicit import shielded
-from jaxpop.kernels.spectrum import Spectrum, differentiable_where, spectrum
+from jaxpop.kernels.spectrum import Spectrum, counted, differentiable_where, modes_at
 from jaxpop.kernels.status import Status
-from jaxpop.kernels.steady import require_autonomous
 from jaxpop.linalg.characteristic import Characteristic, Root, as_root, rightmost
-from jaxpop.model.base import Initial
 from jaxpop.model.delay import DelayModel, Densities
 
 _MOST_ROOTS = 100
@@ -27,8 +24,8 @@ def _characteristic(
     return Characteristic(now, past, jnp.asarray(model.delays)), units
 
 
-@eqx.filter_jit
-def _spectrum(model: DelayModel, density: Densities, count: int) -> Spectrum:
+@modes_at.register(DelayModel)
+def _(model: DelayModel, density: Densities, *, count: int) -> Spectrum:
     usable = jnp.isfinite(density).all() & model.is_valid()
     model, density = shielded((model, density), usable)
     equation, units = _characteristic(model, density)
@@ -56,22 +53,21 @@ def _any_change(equation: Characteristic, counted: Array) -> Array:
     return total - jax.lax.stop_gradient(jnp.asarray(total))
 
 
-@spectrum.register(DelayModel)
-def _(model: DelayModel, density: Initial, count: int | None = None) -> Spectrum:
-    require_autonomous(model)
+@counted.register(DelayModel)
+def _(model: DelayModel, count: int | None) -> dict[str, int]:
     if count is None and len(model.delays):
         raise InputError("with a delay the eigenvalues are endless. Ask for a number, such as 6.")
     most = _MOST_ROOTS if len(model.delays) else len(model.names)
     count = most if count is None else count
     if not 1 <= count <= most:
         raise InputError(f"ask for 1 to {most} eigenvalues of this model, not {count}.")
-    return _spectrum(jax.tree.map(jnp.asarray, model), model.state(density), count)
+    return {"count": int(count)}
 
 
 def leading_root(
     model: DelayModel, density: Densities, present: Array, needed: ArrayLike, t: ArrayLike
-) -> tuple[Int[Array, ""], Root, Characteristic]:
-    """The status that the rightmost root among the `present` gives, that root, and its equation."""
+) -> tuple[Int[Array, ""], Root]:
+    """The status that the rightmost root among the `present` gives, and that root."""
     equation, typical_rate = _characteristic(model, density, t)[0], model.typical_rate(density)
     among = present[:, None] & present
     now = jnp.where(among, equation.now, -typical_rate * jnp.eye(len(density)))
@@ -83,21 +79,13 @@ def leading_root(
         [Status.unsettled, Status.unstable, Status.neutral],
         Status.settled,
     )
-    return status, roots[0], equation
+    return status, roots[0]
 
 
-@stability.verdict.register(DelayModel)
+@stability.by_eigenvalue.register(DelayModel)
 def _(
-    model: DelayModel,
-    density: Densities,
-    present: stability.Groups,
-    needed: ArrayLike = True,
-    *,
-    t: ArrayLike = 0.0,
-    quick: bool = False,
+    model: DelayModel, density: Densities, present: stability.Groups, t: Array, needed: ArrayLike
 ) -> stability.Verdict:
-    model, density = jax.lax.stop_gradient((model, density))
-    status, root, equation = leading_root(model, density, present, needed, t)
-    vector = as_root(equation, root)[1]
-    mode = (vector / vector[jnp.argmax(jnp.abs(vector))]).real
-    return stability.Verdict(status, jnp.abs(root.imag) > 1e-6 * jnp.abs(root), mode)
+    status, root = leading_root(model, density, present, needed, t)
+    # Only the march on a habitat asks for more than the status.
+    return stability.Verdict(status, root.imag != 0, jnp.asarray(False), density)

@@ -3,7 +3,6 @@
 import functools
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
@@ -11,11 +10,27 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxpop.compilation.serial import while_writing, with_forward_jacobian
 from jaxpop.integrate.pieces import Piece
 from jaxpop.integrate.solvers import Solver
-from jaxpop.kernels.delay.march import RTOL, March, Means, Problem, Run, posed, visible
+from jaxpop.kernels.delay.march import (
+    RTOL,
+    March,
+    Means,
+    Problem,
+    Run,
+    delay_stepping,
+    posed,
+    visible,
+)
 from jaxpop.kernels.status import Status
-from jaxpop.kernels.trajectory import Trajectory, checked_times, simulate
+from jaxpop.kernels.stepping import Stepping
+from jaxpop.kernels.trajectory import (
+    Trajectory,
+    checked_times,
+    simulate,
+    trajectory,
+    trajectory_stepping,
+)
 from jaxpop.model.base import Initial
-from jaxpop.model.delay import DelayModel
+from jaxpop.model.delay import DelayModel, Densities
 
 _Asked = tuple[Problem, Float[Array, " time"]]
 
@@ -43,9 +58,13 @@ def _integrate(means: Means, asked: _Asked) -> Trajectory:
     return Trajectory(status, density, density, end_time)
 
 
-@eqx.filter_jit
-def _trajectory(means: Means, asked: _Asked) -> Trajectory:
-    return with_forward_jacobian(functools.partial(_integrate, means))(asked)
+@trajectory.register(DelayModel)
+def _(model: DelayModel, start: Densities, *, times: Array, stepping: Stepping) -> Trajectory:
+    means, problem = posed(model, start, stepping)
+    return with_forward_jacobian(functools.partial(_integrate, means))((problem, times))
+
+
+trajectory_stepping.register(DelayModel, delay_stepping)
 
 
 @simulate.register(DelayModel)
@@ -60,5 +79,6 @@ def _(
     step: ArrayLike | None = None,
     max_steps: int | None = None,
 ) -> Trajectory:
-    means, problem = posed(model, initial, ceiling, solver, rtol, step, max_steps)
-    return _trajectory(means, (problem, jnp.asarray(checked_times(times))))
+    options = {"ceiling": ceiling, "solver": solver, "rtol": rtol, "step": step}
+    stepping = delay_stepping(model, max_steps=max_steps, **options)
+    return trajectory(model, model.start(initial), times=checked_times(times), stepping=stepping)

@@ -2,25 +2,29 @@
 
 import abc
 import functools
-from collections.abc import Sequence
+import operator
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 import xarray as xr
-from jaxtyping import Array, ArrayLike
 from pydantic import Field
 
 from jaxpop._errors import InputError, suggestion
-from jaxpop.batching.job import Values, Variable
+from jaxpop.batching import states
+from jaxpop.batching.blueprint import Blueprint, Values
+from jaxpop.batching.driving import Member, drive
+from jaxpop.batching.job import Columns, Variable
+from jaxpop.batching.members import Members
 from jaxpop.batching.sweep import Sweep
+from jaxpop.compilation.forms import Traced
 from jaxpop.kernels.status import REMEDIES, Status
 from jaxpop.model.base import AbstractModel
 from jaxpop.model.grid import AXES
 from jaxpop.model.model import Model
-from jaxpop.study.factory import Influences, ModelFactory
+from jaxpop.study.factory import ModelFactory
 from jaxpop.study.tables import Table
 
 
@@ -36,20 +40,29 @@ class Context:
     sweep: Sweep
     folder: Path
     """Where the paths of data files start."""
-
-    @property
-    def state_shape(self) -> tuple[int, ...]:
-        grid = self.model.habitat.grid.shape if isinstance(self.model, Model) else ()
-        return (len(self.model.names), *grid)
+    varied: tuple[str, ...]
+    """The parameters that the task changes by itself."""
 
     @functools.cached_property
-    def influences(self) -> Influences:
-        return self.factory.influences({**self.parameters, **self.sweep.at(0)})
+    def blueprint(self) -> Blueprint:
+        values = {**self.parameters, **self.sweep.at(0)}
+        varying = {k: v for k, v in values.items() if k in (*self.sweep.names, *self.varied)}
+        fixed, factory = {k: v for k, v in values.items() if k not in varying}, self.factory
+        return Blueprint(factory.model, factory, factory.residents, fixed, varying, self.model)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A trace cannot travel to a cluster."""
+        return {name: value for name, value in vars(self).items() if name != "blueprint"}
+
+    def moves(self, part: Literal["habitat", "grid"], names: Iterable[str]) -> bool:
+        """Whether a part of the model may depend on any of these varying parameters."""
+        chosen = operator.attrgetter({"habitat": "habitat", "grid": "habitat.grid"}[part])
+        return bool(space(self.model)) and not self.blueprint.influences(chosen).isdisjoint(names)
 
     @property
     def start_dims(self) -> list[str]:
         """The sweep's dimensions along which only the start changes."""
-        in_model = self.influences.model
+        in_model = self.blueprint.influences(lambda model: model)
         return [d.name for d in self.sweep.dimensions if in_model.isdisjoint(d.values)]
 
     def require_parameter(self, name: str, *, swept_too: bool = False) -> None:
@@ -65,15 +78,15 @@ class Context:
 
 
 class Task(Table, abc.ABC):
-    """The keys of one kind of `[task]`, and what it computes for one member."""
+    """The keys of one kind of `[task]`, and what it computes."""
 
     kind: str
     grid_check: Annotated[int, Field(ge=0, le=10_000)] | bool = False
     """How many members to run again on a finer grid; true is 16."""
 
-    def is_staged(self, model: AbstractModel) -> bool:
-        """Whether to try `quick` first, and run only the members left `unsettled` in full."""
-        return False
+    def varied(self) -> Iterable[str]:
+        """The parameters that it changes, or differentiates by."""
+        return ()
 
     def is_adaptive(self) -> bool:
         """Whether to compute only the members near the edges of zones, and infer the others."""
@@ -84,8 +97,26 @@ class Task(Table, abc.ABC):
         return self
 
     @abc.abstractmethod
-    def member(self, factory: ModelFactory, values: Values, quick: bool) -> Sequence[Variable]:
-        """One member's results, as a pure JAX function of its `values`."""
+    def variables(self, context: Context) -> Iterable[Variable]:
+        """Those of one member, without their shapes."""
+
+    def sizes(self, context: Context) -> dict[str, int]:
+        """The length of each dimension of its own."""
+        return {}
+
+    def layout(self, context: Context) -> list[Variable]:
+        model = context.model
+        sizes = dict(zip(("species", *space(model)), model.state_shape, strict=True))
+        sizes |= self.sizes(context)
+        return [v._replace(shape=tuple(sizes[d] for d in v.dims)) for v in self.variables(context)]
+
+    @abc.abstractmethod
+    def compute(self, members: Members, context: Context) -> Mapping[str, Any]:
+        """At least the `variables`, by name, with the members first."""
+
+    def code(self, context: Context) -> list[Traced]:
+        """The user's Python functions among its keys, as they are now."""
+        return []
 
     def data_digests(self) -> dict[str, str]:
         """For each key of a prepared task that names data, a digest of their numbers."""
@@ -108,34 +139,64 @@ class Task(Table, abc.ABC):
         return REMEDIES
 
 
+def _put(blank: np.ndarray, value: Any) -> None:
+    """A list may be shorter than the room for it, and its entries may differ in length."""
+    if not isinstance(value, list):
+        blank[...] = value
+        return
+    for at, entry in enumerate(value):
+        _put(blank[at, ...], entry)
+
+
+def searched(
+    task: Task, members: Members, context: Context, search: Callable[[Member], Any]
+) -> Columns:
+    """The columns from an `async` search, which gives those of a member's variables it has."""
+    found, columns = drive(members, search), {}
+    for variable in task.layout(context):
+        columns[variable.name] = column = variable.blank(members.count)
+        for row, own in enumerate(found):
+            if variable.name in own:
+                _put(column[row, ...], own[variable.name])
+    return columns
+
+
 def space(model: AbstractModel) -> tuple[str, ...]:
     return AXES[: len(model.habitat.space)] if isinstance(model, Model) else ()
 
 
-def status_variable(status: ArrayLike) -> Variable:
-    return Variable("status", (), jnp.asarray(status, jnp.int8), "what became of the member")
+STATUS = Variable("status", (), "what became of the member", np.int8)
+END_TIME = Variable("end_time", (), "time at which the member ended")
 
 
-def mean_density_variable(means: Array, *leading: str) -> Variable:
-    return Variable("mean_density", (*leading, "species"), means, "mean density")
+def mean_density_variable(*leading: str) -> Variable:
+    return Variable("mean_density", (*leading, "species"), "mean density")
 
 
-def density_variables(model: AbstractModel, density: Array, *leading: str) -> list[Variable]:
+def density_variables(model: AbstractModel, *leading: str) -> list[Variable]:
     """The densities by place, for a model that has places."""
     dims = (*leading, "species", *space(model))
-    return [Variable("density", dims, density, "density")] if space(model) else []
+    return [Variable("density", dims, "density")] if space(model) else []
 
 
-def bottleneck_variables(model: AbstractModel, share: Array) -> list[Variable]:
+def bottleneck_variables(model: AbstractModel) -> list[Variable]:
     about = "share of its peak that a population came through, if under 1e-9"
-    return [Variable("bottleneck", (), share, about)] if space(model) else []
+    return [Variable("bottleneck", (), about)] if space(model) else []
 
 
-def peclet_variables(model: AbstractModel, *densities: Array) -> list[Variable]:
-    """The largest cell Peclet number among states or stacks of them, where it matters."""
-    if not isinstance(model, Model) or model.habitat.scheme != "central":
-        return []
-    shape = (len(model.names), *model.habitat.grid.shape)
-    states = jnp.nan_to_num(jnp.concatenate([density.reshape(-1, *shape) for density in densities]))
-    number = jnp.max(jax.vmap(model.peclet)(states))
-    return [Variable("cell_peclet", (), number, "largest cell Peclet number")]
+def peclet_variables(model: AbstractModel) -> list[Variable]:
+    return [Variable("cell_peclet", (), "largest cell Peclet number")] * states.has_peclet(model)
+
+
+def habitat_variables(model: AbstractModel) -> list[Variable]:
+    described = {"resource": "resource", "cell_size": "size of the node's cell"}
+    return [
+        Variable(name, space(model), about) for name, about in described.items() if space(model)
+    ]
+
+
+def habitat_values(model: Any) -> dict[str, Any]:
+    """Those of the `habitat_variables`, for one model or for a batch."""
+    if not isinstance(model, Model):
+        return {}
+    return {"resource": model.shown(model.habitat.resource), "cell_size": model.habitat.cell_size}

@@ -1,19 +1,16 @@
 """What the tasks that follow curves share."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable, Mapping
 from enum import IntEnum
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 import xarray as xr
-from jaxtyping import Array
 from pydantic import Field
 
-from jaxpop.batching.job import Values, Variable
+from jaxpop.batching.job import Variable
 from jaxpop.kernels.equilibrium import Start
 from jaxpop.kernels.status import REMEDIES, Status
-from jaxpop.model.base import AbstractModel
-from jaxpop.study.factory import ModelFactory
 from jaxpop.study.tasks._base import Task
 
 
@@ -23,6 +20,11 @@ class CurveTask(Task):
     start: Start = "dynamics"
     step: Annotated[float, Field(ge=1e-4, le=0.25)] = 0.025
     max_points: Annotated[int, Field(ge=10, le=2_000)] = 250
+
+    @property
+    def most_points(self) -> int:
+        """Of one curve: the first, and `max_points` on either side."""
+        return 2 * self.max_points + 1
 
     def remedies(self) -> dict[Status, str]:
         return REMEDIES | {
@@ -35,14 +37,13 @@ class CurveTask(Task):
 
 
 def prefixed(prefix: str, *variables: Variable) -> list[Variable]:
-    return [Variable(f"{prefix}_{v.name}", v.dims, v.value, v.description) for v in variables]
+    return [v._replace(name=f"{prefix}_{v.name}") for v in variables]
 
 
-def varied(
-    factory: ModelFactory, values: Values, names: Iterable[str]
-) -> Callable[[Array], tuple[AbstractModel, Array]]:
-    """A member's model and start, as a function of the named parameters."""
-    return lambda chosen: factory({**values, **dict(zip(names, chosen, strict=True))})
+def by_name(rows: Iterable[Mapping[str, Any]]) -> dict[str, list[Any]]:
+    """Rows with the same names, as a list for each name."""
+    rows = list(rows)
+    return {name: [row[name] for row in rows] for name in (rows[0] if rows else ())}
 
 
 def trimmed(result: xr.Dataset, **by: str) -> xr.Dataset:

@@ -1,26 +1,40 @@
 """What the tasks that search a box of parameters share."""
 
+import functools
 import warnings
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable, Iterable
 from typing import Annotated, Any, Self
 
-import jax.numpy as jnp
 import numpy as np
 import xarray as xr
-from jaxtyping import Array
 from pydantic import Field
 
 from jaxpop._errors import JaxpopWarning, located
-from jaxpop.batching.job import Values, Variable
+from jaxpop.batching import states
+from jaxpop.batching.driving import Member
+from jaxpop.batching.job import Variable
+from jaxpop.batching.members import Members
 from jaxpop.batching.sweep import Sweep
-from jaxpop.inference.optimum import Box, Evaluation, Optimum, minimum
+from jaxpop.inference.optimum import Box, Evaluation, Observation, Optimum, minimum
 from jaxpop.kernels.outcome import MAX_STEPS
 from jaxpop.kernels.status import Status
 from jaxpop.model.base import AbstractModel
-from jaxpop.study.result import habitat_variables
 from jaxpop.study.tables import Count, Interval
 from jaxpop.study.tasks import _base
 from jaxpop.study.tasks.steady import STEADY_REMEDIES, require_number
+
+_EVALUATIONS = 100
+"""The default budget of a start, for each parameter and once more. A smooth function takes 20."""
+
+
+@functools.cache
+def _sobol(dimensions: int, count: int) -> np.ndarray:
+    drawn = Sweep.random(dict.fromkeys(map(str, range(dimensions)), (0, 1)), count + 1)
+    return np.transpose(list(drawn.dimensions[0].values.values()))[:count]
+
+
+def _habitats(members: Members) -> dict[str, Any]:
+    return _base.habitat_values(members.models())
 
 
 class SearchTask(_base.Task):
@@ -31,6 +45,9 @@ class SearchTask(_base.Task):
     moves_habitat: bool = Field(False, exclude=True)
     keeps_profiles: bool = Field(False, exclude=True)
 
+    def varied(self) -> Iterable[str]:
+        return self.over
+
     def prepared(self, context: _base.Context) -> Self:
         for name, ends in self.over.items():
             with located(f"over.{name}"):
@@ -39,39 +56,47 @@ class SearchTask(_base.Task):
                 context.require_in_range(**{name: ends})
 
         # A profile on a grid that the search stretches would not match the result's coordinates.
-        profiles = bool(_base.space(context.model)) and context.influences.grid.isdisjoint(
-            self.over
-        )
-        habitat = profiles and not context.influences.habitat.isdisjoint(self.over)
+        profiles = bool(_base.space(context.model)) and not context.moves("grid", self.over)
+        habitat = profiles and context.moves("habitat", self.over)
         return self.model_copy(update={"keeps_profiles": profiles, "moves_habitat": habitat})
 
     @property
     def box(self) -> Box:
-        return Box(*jnp.array(list(self.over.values())).T)
+        return Box(*np.array(list(self.over.values())).T)
 
-    def moved(self, values: Values, point: Array) -> Values:
-        return {**values, **dict(zip(self.over, point, strict=True))}
+    def moved(self, member: Member, point: np.ndarray) -> Member:
+        return member.at(dict(zip(self.over, point, strict=True)))
 
-    def search(
-        self, evaluate: Callable[[Array], Evaluation], values: Values, quick: bool
+    async def search(
+        self, member: Member, evaluate: Callable[[Member], Awaitable[Evaluation]]
     ) -> Optimum:
         """From the parameters' own values, and from the first points of a Sobol sequence."""
-        drawn = Sweep.random(dict.fromkeys(self.over, (0, 1)), self.starts)
-        others = np.transpose(list(drawn.dimensions[0].values.values()))[: self.starts - 1]
-        own = self.box.shares(jnp.array([values[name] for name in self.over]))
-        budget = self.max_evaluations or 100 * (1 + len(self.over))
-        return minimum(evaluate, self.box, jnp.vstack([own, others]), budget, quick)
+        own = self.box.shares(np.array([member.values[name] for name in self.over]))
+        starts = np.vstack([own, _sobol(len(self.over), self.starts - 1)])
+        budget = self.max_evaluations or _EVALUATIONS * (1 + len(self.over))
+        return await minimum(lambda at: evaluate(self.moved(member, at)), self.box, starts, budget)
 
-    def state_variables(
-        self, model: AbstractModel, density: Array, means: Array, *leading: str
-    ) -> list[Variable]:
+    def state_variables(self, model: AbstractModel, *leading: str) -> list[Variable]:
         """The solution at the optimum, with the habitat there."""
         return [
-            _base.mean_density_variable(means, *leading),
-            *_base.peclet_variables(model, density),
-            *(_base.density_variables(model, density, *leading) if self.keeps_profiles else ()),
-            *(habitat_variables(model) if self.moves_habitat else ()),
+            _base.mean_density_variable(*leading),
+            *_base.peclet_variables(model),
+            *(_base.density_variables(model, *leading) if self.keeps_profiles else ()),
+            *(_base.habitat_variables(model) if self.moves_habitat else ()),
         ]
+
+    async def state_values(self, member: Member, best: Optimum, at: Observation) -> dict[str, Any]:
+        there = self.moved(member, best.point)
+        habitat = await there.ask(_habitats) if self.moves_habitat else {}
+        peclet = await there.ask(states.peclet, at.density)
+        return {
+            "mean_density": at.mean_density,
+            "density": at.density,
+            "cell_peclet": peclet,
+        } | habitat
+
+    def sizes(self, context: _base.Context) -> dict[str, int]:
+        return {"parameter": len(self.over), "start": self.starts}
 
     def states_held(self) -> int:
         return self.starts * (1 + len(self.over))
@@ -94,17 +119,32 @@ class SearchTask(_base.Task):
         }
 
 
-def search_variables(best: Optimum, point: str, value: str, sign: float = 1) -> list[Variable]:
+def search_variables(point: str, value: str) -> list[Variable]:
     """The best point and its value, and the same for each start, under these names."""
-    status = best.start_status.astype(jnp.int8)
     return [
-        Variable(point, ("parameter",), best.point, "best value of the parameter"),
-        Variable(value, (), sign * best.value, f"{value} at the {point}"),
-        Variable("on_bound", ("parameter",), best.on_bound, f"whether the {point} is on a bound"),
-        Variable("start_status", ("start",), status, "how the search ended"),
-        Variable(f"start_{point}", ("start", "parameter"), best.start_point, "where it ended"),
-        Variable(f"start_{value}", ("start",), sign * best.start_value, f"{value} where it ended"),
+        Variable(point, ("parameter",), "best value of the parameter"),
+        Variable(value, (), f"{value} at the {point}"),
+        Variable("on_bound", ("parameter",), f"whether the {point} is on a bound", bool),
+        Variable("start_status", ("start",), "how the search ended", np.int8),
+        Variable(f"start_{point}", ("start", "parameter"), "where it ended"),
+        Variable(f"start_{value}", ("start",), f"{value} where it ended"),
     ]
+
+
+def search_values(best: Optimum, point: str, value: str, sign: float = 1) -> dict[str, Any]:
+    """Those of the status and of the `search_variables`."""
+    of_starts = {
+        "status": best.start_status,
+        point: best.start_point,
+        value: sign * best.start_value,
+    }
+    own = {
+        "status": best.status,
+        point: best.point,
+        value: sign * best.value,
+        "on_bound": best.on_bound,
+    }
+    return own | {f"start_{name}": values for name, values in of_starts.items()}
 
 
 def warn_of(flags: xr.DataArray, message: str) -> None:

@@ -1,27 +1,26 @@
 """The edges of the zones in a plane of two parameters, as curves."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from typing import Annotated, Any, Self
 
-import jax.numpy as jnp
 import numpy as np
 import xarray as xr
-from jaxtyping import Array
 from pydantic import Field
 
 from jaxpop._errors import InputError, located
-from jaxpop.batching.job import Values, Variable
-from jaxpop.continuation.boundary import Boundary, boundary, chord_error
-from jaxpop.continuation.growth_rates import GrowthRates
-from jaxpop.continuation.start_edge import Survey, centres, survey
+from jaxpop.batching import states
+from jaxpop.batching.driving import Member
+from jaxpop.batching.job import Columns, Variable
+from jaxpop.batching.members import Members
+from jaxpop.continuation.boundary import MEETINGS, Boundary, boundary, chord_error
+from jaxpop.continuation.growth_rates import GrowthRates, Plane
+from jaxpop.continuation.start_edge import Survey, centres, most_brackets, survey
 from jaxpop.kernels.status import Status
 from jaxpop.kernels.steady import require_autonomous
 from jaxpop.model.base import AbstractModel
-from jaxpop.model.model import Model
-from jaxpop.study.factory import ModelFactory
 from jaxpop.study.tables import ByAxis, Interval
 from jaxpop.study.tasks import _base
-from jaxpop.study.tasks._curves import CurveTask, flagged, trimmed, varied
+from jaxpop.study.tasks._curves import CurveTask, flagged, trimmed
 
 _MAP = ("map_x", "map_y")
 
@@ -36,8 +35,8 @@ class BoundaryTask(CurveTask):
     # With one count odd and one even, no cell is centred on a diagonal, which may be cosymmetric.
     cells: Annotated[tuple[Annotated[int, Field(ge=2, le=256)], ...], ByAxis] = (24, 25)
 
-    def is_staged(self, model: AbstractModel) -> bool:
-        return self.map and isinstance(model, Model)
+    def varied(self) -> Iterable[str]:
+        return self.over
 
     def prepared(self, context: _base.Context) -> Self:
         model = context.model
@@ -66,53 +65,66 @@ class BoundaryTask(CurveTask):
         low, high = np.transpose(list(self.over.values()))
         return low * (1 - places) + high * places
 
-    def _curve_variables(self, found: Boundary, invaders: Array) -> list[Variable]:
-        dims, marks = ("curve", "point"), found.marks
-        invader = invaders[found.gauge] & (found.gauge >= 0)[:, None]
-        meetings = self._values(found.meetings())
-        return [
-            Variable("edge", (*dims, "parameter"), self._values(marks.place), "point of a curve"),
-            Variable("invader", ("curve", "species"), invader, "whose exponent is zero on it"),
-            Variable("zone_edge", dims, marks.is_zone_edge, "whether no other state is stable"),
-            *[Variable("period", dims, marks.period, "period on a Hopf curve")]
-            * bool(self.stability),
-            Variable("meeting_point", ("meeting", "parameter"), meetings, "where curves meet"),
-        ]
-
-    def _map_variables(self, found: Survey) -> list[Variable]:
-        dims, brackets = ("bracket", "parameter"), found.brackets
-        error = jnp.abs(self._values(brackets.high) - self._values(brackets.low)) / 2
-        status = found.cells.status.reshape(self.cells).astype(jnp.int8)
-        survives = found.cells.survives.reshape(*self.cells, -1)
-        return [
-            Variable("start_edge", dims, self._values(brackets.middle), "edge for this start"),
-            Variable("start_edge_error", dims, error, "half the width of its bracket"),
-            Variable("map_status", _MAP, status, "what became of the cell"),
-            Variable("map_survives", (*_MAP, "species"), survives, "whether the species survives"),
-        ]
-
-    def member(self, factory: ModelFactory, values: Values, quick: bool) -> Sequence[Variable]:
-        def build(place: Array) -> tuple[AbstractModel, Array]:
-            return varied(factory, values, self.over)(self._values(place))
-
-        model = build(jnp.full(2, 0.5))[0]
-        gauges = GrowthRates(build, self._invaders(model), bool(self.stability), self.start)
-        found = boundary(
-            gauges, seeds=self.seeds, curves=self.curves, step=self.step, most=self.max_points
-        )
-        variables = self._curve_variables(found, jnp.asarray(gauges.absent(len(model.names))))
-        empty, unsettled = found.gauge[0] < 0, jnp.array(False)
+    def variables(self, context: _base.Context) -> Iterable[Variable]:
+        dims, brackets = ("curve", "point"), ("bracket", "parameter")
+        yield _base.STATUS
+        yield Variable("edge", (*dims, "parameter"), "point of a curve")
+        yield Variable("invader", ("curve", "species"), "whose exponent is zero on it", bool)
+        yield Variable("zone_edge", dims, "whether no other state is stable", bool)
+        if self.stability:
+            yield Variable("period", dims, "period on a Hopf curve")
+        yield Variable("meeting_point", ("meeting", "parameter"), "where curves meet")
         if self.map:
-            mapped = survey(build, self.cells, found.zone_edges(), chord_error(self.step), quick)
-            variables += self._map_variables(mapped)
-            empty &= jnp.isnan(mapped.brackets.low).all()
-            unsettled = quick & mapped.unsettled
-        status = jnp.select(
-            [~model.is_valid(), unsettled, found.status != Status.ok, empty],
-            [Status.invalid, Status.unsettled, found.status, Status.no_crossing],
-            Status.ok,
+            yield Variable("start_edge", brackets, "edge for this start")
+            yield Variable("start_edge_error", brackets, "half the width of its bracket")
+            yield Variable("map_status", _MAP, "what became of the cell", np.int8)
+            yield Variable("map_survives", (*_MAP, "species"), "whether the species survives", bool)
+
+    def sizes(self, context: _base.Context) -> dict[str, int]:
+        sizes = {
+            "curve": self.curves,
+            "point": self.most_points,
+            "meeting": MEETINGS,
+            "parameter": 2,
+        }
+        return sizes | dict(zip(_MAP, self.cells, strict=True), bracket=most_brackets(self.cells))
+
+    def _of_curves(self, found: Boundary, rates: GrowthRates) -> dict[str, Any]:
+        return {
+            "edge": [[self._values(mark.place) for mark in curve] for curve in found.curves],
+            "invader": list(rates.absent[found.rates]),
+            "zone_edge": [[mark.is_zone_edge for mark in curve] for curve in found.curves],
+            "period": [[mark.period for mark in curve] for curve in found.curves],
+            "meeting_point": list(map(self._values, found.meetings())),
+        }
+
+    def _of_map(self, found: Survey) -> dict[str, Any]:
+        ends = [(self._values(low), self._values(high)) for low, high in found.brackets]
+        return {
+            "start_edge": [(low + high) / 2 for low, high in ends],
+            "start_edge_error": [abs(high - low) / 2 for low, high in ends],
+            "map_status": np.reshape([cell.status for cell in found.cells], self.cells),
+            "map_survives": np.reshape([cell.survives for cell in found.cells], (*self.cells, -1)),
+        }
+
+    async def _search(self, member: Member) -> dict[str, Any]:
+        plane = Plane(member, self.over)
+        rates = GrowthRates(plane, self._invaders(member.model), bool(self.stability), self.start)
+        found = await boundary(
+            rates, seeds=self.seeds, curves=self.curves, step=self.step, most=self.max_points
         )
-        return [_base.status_variable(status), *variables]
+        own = self._of_curves(found, rates)
+        if self.map:
+            edges, error = found.zone_edges(), chord_error(self.step)
+            own |= self._of_map(await survey(plane, self.cells, edges, error))
+        status = found.status or (
+            Status.ok if found.curves or own.get("start_edge") else Status.no_crossing
+        )
+        is_valid = await plane.at(np.full(2, 0.5)).solve(states.is_valid)
+        return own | {"status": status if is_valid else Status.invalid}
+
+    def compute(self, members: Members, context: _base.Context) -> Columns:
+        return _base.searched(self, members, context, self._search)
 
     def states_held(self) -> int:
         return 2**20  # A member is a whole map, and gains nothing from sharing a chunk.

@@ -1,29 +1,31 @@
 """Steady states along one parameter, with their folds, Hopf points and invasions."""
 
 import math
-from collections.abc import Callable, Sequence
-from typing import Annotated, Self
+from collections.abc import Iterable
+from typing import Annotated, Any, Self
 
-import jax
-import jax.numpy as jnp
+import numpy as np
 import xarray as xr
-from jaxtyping import Array
 from pydantic import Field
 
 from jaxpop._errors import located
-from jaxpop.batching.job import Values, Variable
-from jaxpop.continuation.branch import Events, diagram
-from jaxpop.continuation.branch_corrector import Event, eigenvalue_count
-from jaxpop.kernels.status import Status
+from jaxpop.batching import states
+from jaxpop.batching.driving import Member, together
+from jaxpop.batching.job import Columns, Variable
+from jaxpop.batching.members import Members
+from jaxpop.continuation.branch import EVENTS, Met, diagram
+from jaxpop.continuation.branch_corrector import BranchPoint
+from jaxpop.kernels.spectrum import counted
+from jaxpop.kernels.status import Event, Status
 from jaxpop.kernels.steady import require_autonomous
 from jaxpop.model.base import AbstractModel
-from jaxpop.study.factory import ModelFactory
 from jaxpop.study.tables import Count, Interval
 from jaxpop.study.tasks import _base
-from jaxpop.study.tasks._curves import CurveTask, flagged, prefixed, trimmed, varied
+from jaxpop.study.tasks._curves import CurveTask, by_name, flagged, prefixed, trimmed
 from jaxpop.study.tasks.steady import eigenvalue_variables
 
 _WATCHED = 4
+"""Eigenvalues, by default: two pairs, so that one can cross behind another."""
 
 
 class Branch(CurveTask):
@@ -33,66 +35,88 @@ class Branch(CurveTask):
     branches: Annotated[int, Field(ge=1, le=64)] = 6
     profiles: bool = False
 
+    def varied(self) -> Iterable[str]:
+        return [self.parameter]
+
     def prepared(self, context: _base.Context) -> Self:
         require_autonomous(context.model)
         with located("parameter"):
             context.require_parameter(self.parameter)
         with located("between"):
             context.require_in_range(**{self.parameter: self.between})
-        count = self.eigenvalues or min(_WATCHED, eigenvalue_count(context.model))
+        count = self.eigenvalues or int(min(_WATCHED, context.model.eigenvalue_count))
+        counted(context.model, count)
         return self.model_copy(update={"eigenvalues": count})
 
-    def _value(self, share: Array) -> Array:
+    def _value(self, share: float) -> float:
         low, high = self.between
         return low * (1 - share) + high * share
 
-    def _event_variables(
-        self, model: AbstractModel, events: Events, means: Array
-    ) -> list[Variable]:
-        at = events.at
+    def variables(self, context: _base.Context) -> Iterable[Variable]:
+        model, dims = context.model, ("branch", "point")
+        of_events = (
+            Variable("kind", ("event",), "what happens", np.int8),
+            Variable("value", ("event",), self.parameter),
+            Variable("branch", ("event",), "the branch on which it was met", np.int64),
+            Variable("species", ("event", "species"), "who enters or leaves", bool),
+            Variable("period", ("event",), "period at a Hopf point"),
+            Variable("open", ("event",), "whether a branch from it was left out", bool),
+            _base.mean_density_variable("event"),
+            *_base.density_variables(model, "event"),
+        )
         return [
-            Variable("kind", ("event",), at.kind.astype(jnp.int8), "what happens"),
-            Variable("value", ("event",), self._value(at.value), self.parameter),
-            Variable("branch", ("event",), events.branch, "the branch on which it was met"),
-            Variable("species", ("event", "species"), at.species, "who enters or leaves"),
-            Variable("period", ("event",), 2 * math.pi / at.frequency, "period at a Hopf point"),
-            Variable("open", ("event",), events.open, "whether a branch from it was left out"),
-            _base.mean_density_variable(means, "event"),
-            *_base.density_variables(model, model.shown(at.density), "event"),
+            _base.STATUS,
+            Variable("value", dims, self.parameter),
+            _base.mean_density_variable(*dims),
+            Variable("stable", dims, "whether no eigenvalue is positive", bool),
+            *eigenvalue_variables(*dims),
+            *prefixed("event", *of_events),
+            *(_base.density_variables(model, *dims) * self.profiles),
+            *_base.peclet_variables(model),
         ]
 
-    def member(self, factory: ModelFactory, values: Values, quick: bool) -> Sequence[Variable]:
-        build, (low, high) = varied(factory, values, [self.parameter]), self.between
+    def sizes(self, context: _base.Context) -> dict[str, int]:
+        modes = self.eigenvalues or 1
+        return {"branch": self.branches, "point": self.most_points, "event": EVENTS, "mode": modes}
 
-        def model_at(share: Array) -> AbstractModel:
-            return build(self._value(share)[None])[0]
+    def _of_event(self, model: AbstractModel, event: Met) -> dict[str, Any]:
+        at = event.at
+        found = {"kind": at.kind, "branch": event.branch, "species": at.species, "open": event.open}
+        return found | {"period": 2 * math.pi / at.frequency} | self._of_point(model, at)
 
-        share = jnp.clip((values[self.parameter] - low) / (high - low), 0, 1)
-        model, initial = build(self._value(share)[None])
-        found = diagram(
-            model_at,
-            share,
-            initial,
+    def _of_point(self, model: AbstractModel, point: BranchPoint) -> dict[str, Any]:
+        return {
+            "value": self._value(point.share),
+            "mean_density": states.means_of(model, point.density),
+            "density": model.shown(point.density),
+            "stable": point.stable,
+            "eigenvalue_real": point.eigenvalues.real,
+            "eigenvalue_imag": point.eigenvalues.imag,
+        }
+
+    async def _search(self, member: Member) -> dict[str, Any]:
+        status, branches, events = await diagram(
+            member,
+            self.parameter,
+            self.between,
             start=self.start,
             eigenvalues=self.eigenvalues or 1,
             branches=self.branches,
             step=self.step,
             most=self.max_points,
         )
-        dims, branches = ("branch", "point"), found.branches
-        events = jax.tree.map(lambda rows: rows[1:], found.events)
-        return [
-            _base.status_variable(found.status),
-            Variable("value", dims, self._value(branches.value), self.parameter),
-            _base.mean_density_variable(branches.mean_density, *dims),
-            Variable("stable", dims, branches.stable, "whether no eigenvalue is positive"),
-            *eigenvalue_variables(branches.eigenvalues, *dims),
-            *prefixed(
-                "event", *self._event_variables(model, events, model.mean(events.at.density))
-            ),
-            *(_base.density_variables(model, model.shown(branches.density), *dims) * self.profiles),
-            *_peclet(model_at, branches.value, branches.density),
-        ]
+        peclet = await together(
+            member.at({self.parameter: self._value(point.share)}).ask(states.peclet, point.density)
+            for branch in branches
+            for point in branch
+        )
+        lines = [by_name(self._of_point(member.model, p) for p in branch) for branch in branches]
+        of_events = by_name(self._of_event(member.model, event) for event in events)
+        found = by_name(lines) | {f"event_{name}": values for name, values in of_events.items()}
+        return found | {"status": status, "cell_peclet": max(peclet, default=0.0)}
+
+    def compute(self, members: Members, context: _base.Context) -> Columns:
+        return _base.searched(self, members, context, self._search)
 
     def states_held(self) -> int:
         return 2 * self.max_points * (self.branches + 4)
@@ -108,16 +132,6 @@ class Branch(CurveTask):
                 "short. Raise `max_points` or `step`, or narrow `between`."
             )
         }
-
-
-def _peclet(model_at: Callable[[Array], AbstractModel], *points: Array) -> list[Variable]:
-    """The largest cell Peclet number at any of the points, each at its own parameter."""
-
-    def at(share: Array, density: Array) -> list[Variable]:
-        return _base.peclet_variables(model_at(share), density)
-
-    found = jax.vmap(jax.vmap(at))(*points)
-    return jax.tree.map(lambda numbers: jnp.max(jnp.where(jnp.isnan(points[0]), 0, numbers)), found)
 
 
 TASK = Branch

@@ -1,16 +1,17 @@
 """How far each member is from cosymmetry."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from typing import Any, Self
 
 import jax
-import jax.numpy as jnp
+import numpy as np
 
 from jaxpop._errors import located
-from jaxpop.batching.job import Values, Variable
-from jaxpop.kernels.cosymmetry import Cosymmetry, conditions, cosymmetry, require_comparable
+from jaxpop.batching import states
+from jaxpop.batching.job import Variable
+from jaxpop.batching.members import Members
+from jaxpop.kernels.cosymmetry import conditions, report, require_comparable
 from jaxpop.kernels.status import Status
-from jaxpop.study.factory import ModelFactory
 from jaxpop.study.tasks import _base
 
 _TABLES = {
@@ -29,28 +30,35 @@ class CosymmetryTask(_base.Task):
             species = require_comparable(context.model, self.species)
         return self.model_copy(update={"species": species})
 
-    def member(self, factory: ModelFactory, values: Values, quick: bool) -> Sequence[Variable]:
-        model: Any = factory.build(values)[0]
-        report: Cosymmetry = cosymmetry(model, species=self.species)
-        chosen = jnp.array([model.index(name) for name in report.species])
-
-        def by_species(name: str) -> jax.Array:
-            rows = getattr(report, name)
-            return jnp.full((len(model.names), *rows.shape[1:]), jnp.nan).at[chosen].set(rows)
-
+    def variables(self, context: _base.Context) -> Iterable[Variable]:
         return [
-            _base.status_variable(jnp.where(model.is_valid(), Status.ok, Status.invalid)),
-            Variable("cosymmetric", (), report.holds, "whether every condition holds"),
-            Variable("residual", (), report.residual, "relative residual of the field L"),
-            Variable("ratio", ("species",), by_species("ratio"), "diffusion over the first's"),
-            *(
-                Variable(name, ("species", "condition"), by_species(name), description)
-                for name, description in _TABLES.items()
-            ),
+            _base.STATUS,
+            Variable("cosymmetric", (), "whether every condition holds", bool),
+            Variable("residual", (), "relative residual of the field L"),
+            Variable("ratio", ("species",), "diffusion over the first's"),
+            *(Variable(name, ("species", "condition"), about) for name, about in _TABLES.items()),
         ]
 
+    def sizes(self, context: _base.Context) -> dict[str, int]:
+        return {"condition": len(self.coordinates(context)["condition"])}
+
+    def compute(self, members: Members, context: _base.Context) -> dict[str, Any]:
+        model, found = members.model, members.solve(report, None, species=self.species)
+
+        def by_species(rows: np.ndarray) -> np.ndarray:
+            everyone = np.full((members.count, len(model.names), *rows.shape[2:]), np.nan)
+            everyone[:, list(map(model.index, found.species))] = rows
+            return everyone
+
+        return {
+            "status": np.where(members.solve(states.is_valid), Status.ok, Status.invalid),
+            "cosymmetric": found.holds,
+            "residual": found.residual,
+            **{name: by_species(getattr(found, name)) for name in ("ratio", *_TABLES)},
+        }
+
     def coordinates(self, context: _base.Context) -> dict[str, Any]:
-        found = jax.eval_shape(lambda model: conditions(model, self.species or ()), context.model)
+        found = jax.eval_shape(lambda m: conditions(m, species=self.species or ()), context.model)
         return {"condition": list(found.conditions)}
 
 

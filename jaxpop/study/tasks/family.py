@@ -1,35 +1,38 @@
 """A continuous family of steady states, and what a perturbation leaves of it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping
 from typing import Annotated, Any, Self
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 from jaxtyping import Array
 from pydantic import Field
 
 from jaxpop._errors import InputError, located
-from jaxpop.batching.job import Values, Variable
-from jaxpop.compilation import loops
-from jaxpop.continuation.family import Ends, Family, Pushes, ends_along, family
-from jaxpop.continuation.selection import balance, selection
+from jaxpop.batching import states
+from jaxpop.batching.blueprint import Values
+from jaxpop.batching.driving import Member, together
+from jaxpop.batching.job import Columns, Variable
+from jaxpop.batching.members import Members
+from jaxpop.compilation.tracing import library
+from jaxpop.continuation.equilibrium import Start
+from jaxpop.continuation.family import Ends, Family, ends_along, family
+from jaxpop.continuation.selection import ROOTS, balance, selection
 from jaxpop.kernels.cosymmetry import conditions, require_several
-from jaxpop.kernels.equilibrium import Start
-from jaxpop.kernels.spectrum import spectrum
+from jaxpop.kernels.spectrum import counted, modes_at
 from jaxpop.kernels.status import REMEDIES, Status
 from jaxpop.kernels.steady import require_autonomous
 from jaxpop.model.base import AbstractModel
 from jaxpop.model.model import Model
 from jaxpop.model.user_function import UserFunction
-from jaxpop.study.factory import ModelFactory
 from jaxpop.study.tasks import _base
-from jaxpop.study.tasks._curves import prefixed, trimmed, varied
+from jaxpop.study.tasks._curves import prefixed, trimmed
 from jaxpop.study.tasks.steady import eigenvalue_variables
 
 _LEAST_STEPS = 40
+"""Of the continuation: enough for the selective function to be interpolated to six digits."""
 _SCREENED_NUMBERS = 2**20
 
 Share = Annotated[float, Field(ge=0, le=1)]
@@ -37,16 +40,16 @@ Share = Annotated[float, Field(ge=0, le=1)]
 
 def _may_have_family(model: Model, species: tuple[str, ...]) -> Array:
     """Whether the conditions hold, or the resource is even, where any mixture may be steady."""
-    even = jnp.array([jnp.all(rise == 0) for rise in model.habitat.resource_rise]).all()
-    return conditions(model, species).holds | even
+    xp = library(model)
+    even = xp.array([xp.all(rise == 0) for rise in model.habitat.resource_rise]).all()
+    return jax.tree.map(xp.asarray, conditions(model, species=species)).holds | even
 
 
 def _require_some_family(context: _base.Context, species: tuple[str, ...]) -> None:
-    """Refuse a study in which no member can have a family. Only a kernel can judge a formula."""
+    """Refuse a study in which no member can have a family. A formula cannot be judged yet."""
     model, sweep = context.model, context.sweep
     if not isinstance(model, Model) or any(isinstance(rule, UserFunction) for rule in model.growth):
         return
-    model = jax.tree.map(jnp.asarray, model)
     if _may_have_family(model, species):
         return
 
@@ -56,14 +59,15 @@ def _require_some_family(context: _base.Context, species: tuple[str, ...]) -> No
         built: Any = context.factory.build({**context.parameters, **swept})[0]
         return _may_have_family(built, species)
 
-    width = max(1, min(sweep.size, _SCREENED_NUMBERS // math.prod(context.state_shape)))
+    width = max(1, min(sweep.size, _SCREENED_NUMBERS // math.prod(model.state_shape)))
     for first in range(1, sweep.size, width):
         if screened(sweep.at((first + np.arange(width)) % sweep.size)).any():
             return
     whose = "no member has a family. In the first," if sweep.size > 1 else "there is no family:"
     fewer = ", or name only the species that meet them in `shares`" * (len(species) > 2)
+    failures = conditions(model, species=species).failures()[:4]
     raise InputError(
-        f"{whose} the {'; the '.join(conditions(model, species).failures()[:4])}. Meet these "
+        f"{whose} the {'; the '.join(failures)}. Meet these "
         f"conditions{fewer}; `perturb` then tells what other values leave of the family."
     )
 
@@ -81,6 +85,9 @@ class FamilyTask(_base.Task):
     def _stride(self) -> int:
         """The steps of the continuation from one point to the next."""
         return math.ceil(_LEAST_STEPS / (self.points - 1))
+
+    def varied(self) -> Iterable[str]:
+        return (*self.perturb, *(self.balance or ()))
 
     def _species(self, model: AbstractModel) -> tuple[str, ...]:
         return require_several(model, self.direction if self.shares is None else self.shares)
@@ -128,93 +135,96 @@ class FamilyTask(_base.Task):
         species = self._species(context.model)
         self._check_perturbations(context, species)
         _require_some_family(context, species)
+        if self.eigenvalues:
+            counted(context.model, self.eigenvalues)
         return self
 
-    def _ends(self, model: AbstractModel, initial: Array) -> Ends:
+    def _ends(self, model: AbstractModel, initial: np.ndarray) -> Ends:
         species = self._species(model)
         if self.shares is not None:
-            ends = jnp.array([self.shares[name] for name in species], float).T
+            ends = np.array([self.shares[name] for name in species], float).T
             return ends / ends.sum(1, keepdims=True)
         direction = self.direction or {species[0]: -1.0, species[1]: 1.0}
-        masses = model.mean(initial)[np.array([model.index(name) for name in species])]
-        changes = jnp.array([direction.get(name, 0.0) for name in species])
+        masses = states.means_of(model, initial)[np.array([model.index(name) for name in species])]
+        changes = np.array([direction.get(name, 0.0) for name in species])
         return ends_along(masses / masses.sum(), changes)
 
-    def _pushes(self, factory: ModelFactory, values: Values, perturbed: AbstractModel) -> Pushes:
-        """First the perturbation's, and then those of a unit of each parameter to balance."""
-        names = self.balance or ()
-        build, chosen = varied(factory, values, names), jnp.array([values[name] for name in names])
-
-        def pushes(density: Array) -> Array:
-            rows = perturbed.rate(density)[None]
-            if not names:
-                return rows
-            slopes = jax.jacfwd(lambda chosen: build(chosen)[0].rate(density))(chosen)
-            return jnp.concatenate([rows, jnp.moveaxis(slopes, -1, 0)])
-
-        return pushes
-
-    def _balanced(self, found: Family) -> list[Variable]:
-        ratio, left = balance(*found.members.selective.T[1:])
-        return [
-            Variable("balance", (), ratio, "shift of the first parameter per unit of the second"),
-            Variable("imbalance", (), left, "share of the selective function that is left"),
-        ]
-
-    def _spectra(
-        self, model: AbstractModel, perturbed: AbstractModel, states: Array
-    ) -> tuple[Array, Array]:
-        """A status, and the eigenvalues at the points and then at the selected states."""
-
-        def at(index: Array) -> Array:
-            own = loops.select(index < self.points, model, perturbed) if self.perturb else model
-            return spectrum(own, states[index], self.eigenvalues).eigenvalues
-
-        values = jax.lax.map(at, jnp.arange(len(states)))
-        missing = jnp.isnan(values[:, 0]) & jnp.isfinite(states).reshape(len(states), -1).all(1)
-        return jnp.where(missing.any(), Status.not_converged, Status.ok), values
-
-    def member(self, factory: ModelFactory, values: Values, quick: bool) -> Sequence[Variable]:
-        model, initial = factory(values)
-        perturbed = factory.build({**values, **self.perturb})[0] if self.perturb else model
-        species = tuple(model.index(name) for name in self._species(model))
-        steps, pushes = (self.points - 1) * self._stride, self._pushes(factory, values, perturbed)
-        found = family(
-            model, initial, species, self._ends(model, initial), steps, pushes, self.start
-        )
-        shown = jax.tree.map(lambda by_member: by_member[:: self._stride], found.members)
-        states = density = shown.state * found.shares.units
-        statuses = [found.status]
-        variables = [
-            _base.mean_density_variable(model.mean(density), "point"),
-            Variable("kernel_dimension", ("point",), shown.dimension, "dimension of the kernel"),
-            *_base.density_variables(model, model.shown(density), "point"),
-            *(self._balanced(found) if self.balance else ()),
-        ]
+    def variables(self, context: _base.Context) -> Iterable[Variable]:
+        model = context.model
+        yield from (_base.STATUS, _base.mean_density_variable("point"))
+        yield Variable("kernel_dimension", ("point",), "dimension of the kernel", np.int64)
+        yield from _base.density_variables(model, "point")
+        if self.balance:
+            yield Variable("balance", (), "shift of the first parameter per unit of the second")
+            yield Variable("imbalance", (), "share of the selective function that is left")
         if self.perturb:
-            left = selection(perturbed, found, found.members.selective[:, 0])
-            statuses.append(left.status)
-            states = jnp.concatenate([density, left.density])
-            variables += [
-                Variable("selective", ("point",), shown.selective[:, 0], "d theta / dt"),
-                Variable("selected_theta", ("root",), left.theta, "root of the selective function"),
-                Variable("selected_stable", ("root",), left.stable, "whether it falls there"),
-                *prefixed(
-                    "selected",
-                    _base.mean_density_variable(perturbed.mean(left.density), "root"),
-                    *_base.density_variables(perturbed, perturbed.shown(left.density), "root"),
-                ),
-            ]
+            yield Variable("selective", ("point",), "d theta / dt")
+            yield Variable("selected_theta", ("root",), "root of the selective function")
+            yield Variable("selected_stable", ("root",), "whether it falls there", bool)
+            selected = _base.mean_density_variable("root"), *_base.density_variables(model, "root")
+            yield from prefixed("selected", *selected)
         if self.eigenvalues:
-            status, roots = self._spectra(model, perturbed, states)
-            statuses.append(status)
-            variables += eigenvalue_variables(roots[: self.points], "point")
-            if self.perturb:
-                variables += prefixed(
-                    "selected", *eigenvalue_variables(roots[self.points :], "root")
-                )
-        status = jnp.select([status != Status.ok for status in statuses], statuses, Status.ok)
-        return [_base.status_variable(status), *variables, *_base.peclet_variables(model, density)]
+            yield from eigenvalue_variables("point")
+        if self.eigenvalues and self.perturb:
+            yield from prefixed("selected", *eigenvalue_variables("root"))
+        yield from _base.peclet_variables(model)
+
+    def sizes(self, context: _base.Context) -> dict[str, int]:
+        return {"point": self.points, "root": ROOTS, "mode": self.eigenvalues}
+
+    async def _of_states(
+        self, member: Member, densities: list[Any]
+    ) -> tuple[dict[str, Any], Status]:
+        """Their variables, and `ok` unless some eigenvalues are missing."""
+        model, values = member.model, []
+        if self.eigenvalues:
+            count = counted(model, self.eigenvalues)
+            spectra = await together(member.solve(modes_at, one, **count) for one in densities)
+            values = [modes.eigenvalues for modes in spectra]
+        pairs = zip(values, densities, strict=False)
+        is_missing = any(np.isnan(v[0]) and np.isfinite(density).all() for v, density in pairs)
+        return {
+            "mean_density": [states.means_of(model, density) for density in densities],
+            "density": list(map(model.shown, densities)),
+            "eigenvalue_real": [value.real for value in values],
+            "eigenvalue_imag": [value.imag for value in values],
+        }, Status.not_converged if is_missing else Status.ok
+
+    async def _selected(self, perturbed: Member, found: Family) -> tuple[dict[str, Any], Status]:
+        selective = np.array([point.selective[0] for point in found.points])
+        if np.isnan(selective).all():
+            return {}, Status.invalid
+        left = await selection(perturbed, found, selective)
+        own, status = await self._of_states(perturbed, [root.density for root in left])
+        own |= {"theta": [root.theta for root in left], "stable": [root.stable for root in left]}
+        worst = max((root.status for root in left), default=Status.ok)
+        return {f"selected_{name}": values for name, values in own.items()}, worst or status
+
+    async def _search(self, member: Member, pushes: Mapping[str, Any]) -> dict[str, Any]:
+        model, initial = (
+            member.model,
+            await member.ask(states.starts, marches=self.start == "dynamics"),
+        )
+        species = tuple(map(model.index, self._species(model)))
+        steps, ends = (self.points - 1) * self._stride, self._ends(model, initial)
+        found = await family(member, initial, species, ends, steps, self.start, pushes)
+        shown = found.points[:: self._stride]
+        densities = [point.state * found.coordinates.units for point in shown]
+        own, status = await self._of_states(member, densities)
+        peclet = await together(member.ask(states.peclet, density) for density in densities)
+        own["kernel_dimension"] = [point.dimension for point in shown]
+        own["selective"] = [point.selective[0] for point in shown]
+        if self.balance and found.status == Status.ok:
+            of_each = np.transpose([point.selective[1:] for point in found.points])
+            own["balance"], own["imbalance"] = balance(*of_each)
+        if self.perturb and found.status == Status.ok:
+            selected, trouble = await self._selected(member.at(self.perturb), found)
+            own, status = own | selected, trouble or status
+        return own | {"status": found.status or status, "cell_peclet": max(peclet, default=0.0)}
+
+    def compute(self, members: Members, context: _base.Context) -> Columns:
+        pushes = {"perturb": self.perturb, "balance": self.balance or ()}
+        return _base.searched(self, members, context, lambda member: self._search(member, pushes))
 
     def states_held(self) -> int:
         return 4 * self.points * self._stride

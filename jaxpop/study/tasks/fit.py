@@ -1,42 +1,47 @@
 """The parameters that best explain observed densities."""
 
-import functools
-from collections.abc import Sequence
+from collections.abc import Iterable
 from typing import Annotated, Any, Self
 
-import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 from jaxtyping import Array
 from pydantic import Field
 
 from jaxpop._errors import InputError, located
-from jaxpop.batching.job import Values, Variable
-from jaxpop.inference.fit import Prediction, Uncertainty, misfit, uncertainty
-from jaxpop.inference.optimum import STEADY_ACCURACY, unless_differentiable
+from jaxpop.batching.blueprint import Values
+from jaxpop.batching.driving import Member
+from jaxpop.batching.job import Columns, Variable
+from jaxpop.batching.members import Members
+from jaxpop.compilation.forms import Traced, traced
+from jaxpop.inference.fit import misfit, uncertainty
+from jaxpop.inference.optimum import STEADY_ACCURACY, Evaluation, Observation, steady_observations
 from jaxpop.io.observations import Observations
 from jaxpop.kernels.interpolation import at_sites
+from jaxpop.kernels.outcome import outcome_stepping
+from jaxpop.kernels.slopes import trajectory_slopes
 from jaxpop.kernels.status import Status
-from jaxpop.kernels.steady import steady_state
-from jaxpop.kernels.trajectory import RTOL, simulate
+from jaxpop.kernels.trajectory import RTOL, trajectory_stepping
 from jaxpop.model.base import AbstractModel
 from jaxpop.model.model import Model
-from jaxpop.study.factory import ModelFactory
 from jaxpop.study.tasks import _base
-from jaxpop.study.tasks._search import SearchTask, search_variables, warn_of
+from jaxpop.study.tasks._search import SearchTask, search_values, search_variables, warn_of
 from jaxpop.study.tasks._survey import Survey
 
 _CURVE_POINTS = 201
+"""Enough for a smooth line in a figure."""
 
 
-def _uncertainty_variables(known: Uncertainty) -> list[Variable]:
-    each, pairs = ("parameter",), ("parameter", "other_parameter")
-    return [
-        Variable("standard_error", each, known.standard_error, "standard error of the estimate"),
-        Variable("determined", each, known.determined, "whether the data determine it"),
-        Variable("scatter", (), known.scatter, "root of the misfit per degree of freedom"),
-        Variable("correlation", pairs, known.correlation, "correlation of the estimates"),
-    ]
+_UNCERTAINTY = (
+    Variable("standard_error", ("parameter",), "standard error of the estimate"),
+    Variable("determined", ("parameter",), "whether the data determine it", bool),
+    Variable("scatter", (), "root of the misfit per degree of freedom"),
+    Variable("correlation", ("parameter", "other_parameter"), "correlation of the estimates"),
+)
+
+
+def _trajectory_observations(members: Members, **how: Any) -> Observation:
+    return Observation(*members.vary(trajectory_slopes, build=members.blueprint.whole, **how))
 
 
 class Fit(SearchTask):
@@ -47,9 +52,6 @@ class Fit(SearchTask):
     @property
     def _rows(self) -> Observations:
         return self.data.rows
-
-    def is_staged(self, model: AbstractModel) -> bool:
-        return self._rows.time is None
 
     def prepared(self, context: _base.Context) -> Self:
         with located("data"):
@@ -68,43 +70,63 @@ class Fit(SearchTask):
         extra = () if _base.space(model) else np.linspace(0, times.max(), _CURVE_POINTS)
         return np.union1d(times, extra)
 
-    def _predict(
-        self, factory: ModelFactory, values: Values, quick: bool, point: Array
-    ) -> Prediction:
-        model, start = factory(self.moved(values, point))
-        rows, times = self._rows, self._times(model)
-        if times is None or rows.time is None:
-            run = steady_state(model, start, max_steps=self.max_steps, quick=quick)
-            status, index = unless_differentiable(run), (rows.species,)
-        else:
-            run = simulate(model, start, times, rtol=self.rtol, max_steps=self.max_steps)
-            status, index = run.status, (np.searchsorted(times, rows.time), rows.species)
-        if isinstance(model, Model):
-            fitted = at_sites(model.habitat, run.density, rows.position, *index)
-        else:
-            fitted = run.density[index]
-        return Prediction(status, fitted, run.density, run.mean_density)
+    def _observe(self, context: _base.Context) -> Traced:
+        """What the model says at the observations."""
+        rows, times, blueprint = self._rows, self._times(context.model), context.blueprint
+        index, shape = (rows.species,), context.model.state_shape
+        if times is not None and rows.time is not None:
+            index, shape = (np.searchsorted(times, rows.time), *index), (len(times), *shape)
+
+        def fitted(varying: Values, density: Array) -> Array:
+            if not isinstance(model := blueprint.model_at(varying), Model):
+                return density[index]
+            return at_sites(model.habitat, density, rows.position, *index)
+
+        return traced(fitted, blueprint.varying, np.zeros(shape))
 
     def data_digests(self) -> dict[str, str]:
         return {"data": self.data.digest}
 
-    def member(self, factory: ModelFactory, values: Values, quick: bool) -> Sequence[Variable]:
-        rows, predict = self._rows, functools.partial(self._predict, factory, values, quick)
-        leading, accuracy = ((), STEADY_ACCURACY) if rows.time is None else (("time",), self.rtol)
-        error = None if rows.error is None else jnp.asarray(rows.error)
-        evaluate = functools.partial(misfit, predict, jnp.asarray(rows.density), error, accuracy)
-        best = self.search(evaluate, values, quick)
-        known = uncertainty(best, self.box, errors_known=error is not None)
-        model = factory.build(self.moved(values, best.point))[0]
-        estimate, *others = search_variables(best, "estimate", "misfit")
+    def variables(self, context: _base.Context) -> Iterable[Variable]:
+        estimate, *others = search_variables("estimate", "misfit")
         return [
-            _base.status_variable(known.status),
+            _base.STATUS,
             estimate,
-            *_uncertainty_variables(known),
+            *_UNCERTAINTY,
             *others,
-            Variable("fitted", ("observation",), best.extra.fitted, "fitted density"),
-            *self.state_variables(model, best.extra.density, best.extra.mean_density, *leading),
+            Variable("fitted", ("observation",), "fitted density"),
+            *self.state_variables(context.model, *["time"] * (self._rows.time is not None)),
         ]
+
+    def sizes(self, context: _base.Context) -> dict[str, int]:
+        own = {"other_parameter": len(self.over), "observation": len(self._rows.line)}
+        return super().sizes(context) | own | {"time": np.size(self._times(context.model))}  # pyright: ignore[reportArgumentType]
+
+    def compute(self, members: Members, context: _base.Context) -> Columns:
+        rows, model, times = self._rows, members.model, self._times(members.model)
+        how: dict[str, Any] = {"names": tuple(self.over), "observe": self._observe(context)}
+        if times is None:
+            predict, accuracy = steady_observations, STEADY_ACCURACY
+            how["stepping"] = outcome_stepping(model, max_steps=self.max_steps)
+        else:
+            predict, accuracy, how["times"] = _trajectory_observations, self.rtol, times
+            how["stepping"] = trajectory_stepping(model, rtol=self.rtol, max_steps=self.max_steps)
+
+        async def evaluate(member: Member) -> Evaluation:
+            return misfit(await member.ask(predict, **how), rows.density, rows.error, accuracy)
+
+        async def search(member: Member) -> dict[str, Any]:
+            best = await self.search(member, evaluate)
+            found = search_values(best, "estimate", "misfit")
+            if best.status != Status.ok:
+                return found
+            found |= uncertainty(best, self.box, errors_known=rows.error is not None)._asdict()
+            at = best.extra.fitted
+            return found | {"fitted": at.value} | await self.state_values(member, best, at)
+
+        return _base.searched(
+            self, members if times is None else members.holding(self.states_held()), context, search
+        )
 
     def states_held(self) -> int:
         times = self._rows.time

@@ -1,28 +1,24 @@
 """Whether each of two species can invade the other."""
 
 import re
-from collections.abc import Sequence
-from typing import Self
+from collections.abc import Iterable
+from typing import Any, Self
 
-import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
 from jaxpop._errors import InputError
-from jaxpop.batching.job import Values, Variable
-from jaxpop.kernels.invasibility import Invasion, invasibility, zone_of
+from jaxpop.batching import states
+from jaxpop.batching.invasibility import Invasion, against_the_other, zone_of
+from jaxpop.batching.job import Variable
+from jaxpop.batching.members import Members
 from jaxpop.kernels.status import REMEDIES, Status
 from jaxpop.kernels.steady import require_autonomous
-from jaxpop.model.base import AbstractModel
-from jaxpop.study.factory import ModelFactory
 from jaxpop.study.tasks import _base
-from jaxpop.study.tasks.steady import exponent_variable
+from jaxpop.study.tasks.steady import EXPONENT
 
 
 class Invasibility(_base.Task):
-    def is_staged(self, model: AbstractModel) -> bool:
-        return True
-
     def prepared(self, context: _base.Context) -> Self:
         if len(context.model.names) != 2 or not _base.space(context.model):
             raise InputError(
@@ -32,22 +28,29 @@ class Invasibility(_base.Task):
         require_autonomous(context.model)
         return self
 
-    def member(self, factory: ModelFactory, values: Values, quick: bool) -> Sequence[Variable]:
-        model = factory.build(values)[0]
-        found = invasibility(model, quick)
-        zone = jnp.asarray(zone_of(found.exponents, found.persists_alone), jnp.int8)
+    def variables(self, context: _base.Context) -> Iterable[Variable]:
         return [
-            _base.status_variable(found.status),
-            Variable("zone", (), zone, "what mutual invasion foretells"),
-            exponent_variable(found.exponents),
-            Variable(
-                "persists_alone",
-                ("species",),
-                found.persists_alone,
-                "whether it persists by itself",
-            ),
-            *_base.peclet_variables(model, found.residents),
+            _base.STATUS,
+            Variable("zone", (), "what mutual invasion foretells", np.int8),
+            EXPONENT,
+            Variable("persists_alone", ("species",), "whether it persists by itself", bool),
+            *_base.peclet_variables(context.model),
         ]
+
+    def compute(self, members: Members, context: _base.Context) -> dict[str, Any]:
+        found = (against_the_other(members, invader=invader) for invader in (0, 1))
+        statuses, exponents, invaded = map(np.array, zip(*found, strict=True))
+        exponents = np.where(statuses.any(0), np.nan, exponents)
+        persists = (
+            (abs(invaded) > 0).reshape(2, members.count, -1).any(2) & ~statuses.astype(bool)
+        )[::-1]
+        return {
+            "status": statuses.max(0),
+            "zone": zone_of(exponents, persists),
+            "invasion_exponent": exponents.T,
+            "persists_alone": persists.T,
+            "cell_peclet": states.peclet(members, *invaded),
+        }
 
     def finished(self, result: xr.Dataset) -> xr.Dataset:
         u, v = (re.sub(r"\W", "_", name) + "_alone" for name in result["species"].values)

@@ -1,55 +1,47 @@
 """The parameters at which a function of the steady state is greatest or least."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable
 from typing import Annotated, Any, Self
 
-import jax
 import jax.numpy as jnp
+import numpy as np
 import xarray as xr
 from jaxtyping import Array
 from pydantic import PlainValidator
 
 from jaxpop._errors import InputError, located
-from jaxpop.batching.job import Values, Variable
-from jaxpop.inference.optimum import STEADY_ACCURACY, Evaluation, unless_differentiable
+from jaxpop.batching.blueprint import Values
+from jaxpop.batching.driving import Member
+from jaxpop.batching.job import Columns, Variable
+from jaxpop.batching.members import Members
+from jaxpop.compilation.forms import Traced, traced
+from jaxpop.inference.optimum import STEADY_ACCURACY, Evaluation, steady_observations
+from jaxpop.kernels.outcome import outcome_stepping
 from jaxpop.kernels.status import Status
-from jaxpop.kernels.steady import SteadyState, require_autonomous, steady_state
+from jaxpop.kernels.steady import require_autonomous
 from jaxpop.model.base import AbstractModel
 from jaxpop.model.user_function import as_user_function
-from jaxpop.study.factory import ModelFactory
 from jaxpop.study.formula import Formula
 from jaxpop.study.tables import formula
 from jaxpop.study.tasks import _base
-from jaxpop.study.tasks._search import SearchTask, search_variables, warn_of
+from jaxpop.study.tasks._search import SearchTask, search_values, search_variables, warn_of
 
 
-@dataclass(frozen=True, eq=False)
-class _Function:
-    """Each is unequal to all others, so a new study sees the function's globals as they are now."""
-
-    function: Callable[..., Any]
+def _objective(given: Any) -> Any:
+    return given if callable(given) else formula(given)
 
 
-def _objective(given: Any) -> Formula | _Function:
-    return _Function(given) if callable(given) else formula(given)
+Objective = Annotated[Any, PlainValidator(_objective)]
 
 
-Objective = Annotated[Formula | _Function | None, PlainValidator(_objective)]
-
-
-def _value(
-    objective: Formula | _Function, model: AbstractModel, state: SteadyState, values: Values
-) -> Array:
+def _value(objective: Any, model: AbstractModel, density: Array, values: Values) -> Array:
+    means = model.mean(density)
     if isinstance(objective, Formula):
         named = objective.species_in("mean", model.names)
-        means = {lookup: state.mean_density[model.index(name)] for lookup, name in named.items()}
-        return jnp.asarray(objective({**values, **means}), float)
-    offered = {**values, "model": model, "density": state.density}
-    offered["mean_density"] = state.mean_density
-    value = jnp.asarray(
-        as_user_function(objective.function, offered, "the objective")(offered), float
-    )
+        read = {lookup: means[model.index(name)] for lookup, name in named.items()}
+        return jnp.asarray(objective({**values, **read}), float)
+    offered = {**values, "model": model, "density": model.shown(density), "mean_density": means}
+    value = jnp.asarray(as_user_function(objective, offered, "the objective")(offered), float)
     if value.ndim:
         raise InputError(f"the objective has the shape {value.shape}. Return one number.")
     return value
@@ -59,10 +51,7 @@ class Optimize(SearchTask):
     maximize: Objective = None
     minimize: Objective = None
 
-    def is_staged(self, model: AbstractModel) -> bool:
-        return True
-
-    def _goal(self) -> tuple[str, Formula | _Function]:
+    def _goal(self) -> tuple[str, Any]:
         goals = {"maximize": self.maximize, "minimize": self.minimize}
         given = [(key, goal) for key, goal in goals.items() if goal is not None]
         if len(given) != 1:
@@ -79,32 +68,46 @@ class Optimize(SearchTask):
                 objective.check(context.parameters, ["mean"])
                 if not objective.species_in("mean", context.model.names):
                     raise InputError("this reads no density. Use mean(NAME) in it.")
-        return super().prepared(context)
+        settled = super().prepared(context)
+        settled.code(context)
+        return settled
 
-    def member(self, factory: ModelFactory, values: Values, quick: bool) -> Sequence[Variable]:
-        key, objective = self._goal()
-        sign = -1 if key == "maximize" else 1
+    def _observe(self, context: _base.Context) -> Traced:
+        blueprint, objective = context.blueprint, self._goal()[1]
 
-        def cost(point: Array) -> tuple[Array, tuple[Array, SteadyState]]:
-            moved = self.moved(values, point)
-            model, start = factory(moved)
-            state = steady_state(model, start, max_steps=self.max_steps, quick=quick)
-            value = sign * _value(objective, model, state, moved)
-            return value, (value, state)
+        def observe(varying: Values, density: Array) -> Array:
+            model = blueprint.model_at(varying)
+            return _value(objective, model, density, {**blueprint.fixed, **varying})
 
-        def evaluate(point: Array) -> Evaluation:
-            gradient, (value, state) = jax.jacfwd(cost, has_aux=True)(point)
-            noise, kept = STEADY_ACCURACY * jnp.abs(value), (state.density, state.mean_density)
-            return Evaluation(unless_differentiable(state), value, gradient, noise, kept)
+        return traced(observe, blueprint.varying, np.zeros(context.model.state_shape))
 
-        best = self.search(evaluate, values, quick)
-        model = factory.build(self.moved(values, best.point))[0]
+    def code(self, context: _base.Context) -> list[Traced]:
+        return [] if isinstance(self._goal()[1], Formula) else [self._observe(context)]
+
+    def variables(self, context: _base.Context) -> Iterable[Variable]:
         return [
-            _base.status_variable(best.status),
-            *search_variables(best, "optimum", "objective", sign),
-            Variable("unique", ("parameter",), best.spread == 0, "whether no other start ties"),
-            *self.state_variables(model, *best.extra),
+            _base.STATUS,
+            *search_variables("optimum", "objective"),
+            Variable("unique", ("parameter",), "whether no other start ties", bool),
+            *self.state_variables(context.model),
         ]
+
+    def compute(self, members: Members, context: _base.Context) -> Columns:
+        sign = -1 if self._goal()[0] == "maximize" else 1
+        stepping = outcome_stepping(members.model, max_steps=self.max_steps)
+        how = {"names": tuple(self.over), "observe": self._observe(context), "stepping": stepping}
+
+        async def evaluate(member: Member) -> Evaluation:
+            at = await member.ask(steady_observations, **how)
+            noise = STEADY_ACCURACY * abs(at.value)
+            return Evaluation(at.status, sign * at.value, sign * at.slopes, noise, at)
+
+        async def search(member: Member) -> dict[str, Any]:
+            best = await self.search(member, evaluate)
+            found = search_values(best, "optimum", "objective", sign) | {"unique": best.spread == 0}
+            return found | (await self.state_values(member, best, best.extra) if best.extra else {})
+
+        return _base.searched(self, members, context, search)
 
     def finished(self, result: xr.Dataset) -> xr.Dataset:
         warn_of(

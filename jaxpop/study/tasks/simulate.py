@@ -1,27 +1,38 @@
 """Densities at given times."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from typing import Any, Self
 
-import jax.numpy as jnp
 import numpy as np
 
-from jaxpop.batching.job import Values, Variable
+from jaxpop.batching import states
+from jaxpop.batching.job import Variable
+from jaxpop.batching.members import Members
 from jaxpop.kernels.delay import DelayModel
-from jaxpop.kernels.trajectory import checked_times, simulate
-from jaxpop.model.base import AbstractModel
-from jaxpop.study.factory import ModelFactory
+from jaxpop.kernels.stepping import Stepping
+from jaxpop.kernels.trajectory import Trajectory, checked_times, trajectory, trajectory_stepping
 from jaxpop.study.tables import Series
 from jaxpop.study.tasks import _base
 from jaxpop.study.tasks._stepping import SteppingTask
 
+_TIMES_A_STATE = 8
+"""A march holds so many arrays besides its state that this many outputs add about one state."""
 
-def _delay_variables(model: AbstractModel) -> list[Variable]:
-    if not isinstance(model, DelayModel):
-        return []
-    reads = model.sources == np.arange(len(model.names))[:, None]
-    longest = jnp.max(reads * model.delays, axis=1, initial=0.0)
-    return [Variable("longest_delay", ("species",), longest, "longest delay at which it is read")]
+
+def _states_held(times: Any) -> int:
+    return 1 + len(times) // _TIMES_A_STATE
+
+
+def trajectories(members: Members, start: Any, times: Any, stepping: Stepping) -> Trajectory:
+    return members.holding(_states_held(times)).solve(
+        trajectory, start, times=checked_times(times), stepping=stepping
+    )
+
+
+def _longest_delays(members: Members) -> np.ndarray:
+    models = members.models()
+    reads = models.sources == np.arange(len(models.names))[:, None]
+    return np.max(reads * models.delays[:, None], axis=2, initial=0.0)
 
 
 class Simulate(SteppingTask):
@@ -30,23 +41,37 @@ class Simulate(SteppingTask):
 
     def prepared(self, context: _base.Context) -> Self:
         checked_times(self.times)
+        trajectory_stepping(context.model, **self.stepping())
         return self
 
-    def member(self, factory: ModelFactory, values: Values, quick: bool) -> Sequence[Variable]:
-        model, start = factory(values)
-        run = simulate(model, start, self.times, **self.stepping())
+    def variables(self, context: _base.Context) -> Iterable[Variable]:
+        model, about = context.model, "longest delay at which it is read"
         return [
-            _base.status_variable(run.status),
-            _base.mean_density_variable(run.mean_density, "time"),
-            Variable("end_time", (), run.end_time, "time at which the member ended"),
-            *_delay_variables(model),
-            *_base.bottleneck_variables(model, run.bottleneck),
-            *_base.peclet_variables(model, start, run.density),
-            *(_base.density_variables(model, run.density, "time") if self.profiles else ()),
+            _base.STATUS,
+            _base.mean_density_variable("time"),
+            _base.END_TIME,
+            *[Variable("longest_delay", ("species",), about)] * isinstance(model, DelayModel),
+            *_base.bottleneck_variables(model),
+            *_base.peclet_variables(model),
+            *(_base.density_variables(model, "time") if self.profiles else ()),
         ]
 
+    def sizes(self, context: _base.Context) -> dict[str, int]:
+        return {"time": len(self.times)}
+
+    def compute(self, members: Members, context: _base.Context) -> dict[str, Any]:
+        start, stepping = (
+            states.starts(members),
+            trajectory_stepping(members.model, **self.stepping()),
+        )
+        run: Any = trajectories(members, start, self.times, stepping)
+        if isinstance(members.model, DelayModel):
+            return vars(run) | {"longest_delay": _longest_delays(members)}
+        fewer = members.holding(self.states_held())
+        return vars(run) | {"cell_peclet": states.peclet(fewer, start, run.density)}
+
     def states_held(self) -> int:
-        return 1 + len(self.times) // 8
+        return _states_held(self.times)
 
     def coordinates(self, context: _base.Context) -> dict[str, Any]:
         return {"time": checked_times(self.times)}

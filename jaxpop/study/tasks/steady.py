@@ -1,27 +1,29 @@
 """Steady states, with their spectra and derivatives."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from typing import Annotated, Any, Literal, Self
 
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
 from pydantic import Field
 
 from jaxpop._errors import InputError, located
-from jaxpop.batching.job import Values, Variable
-from jaxpop.kernels.implicit import is_isolated
-from jaxpop.kernels.outcome import MAX_STEPS, is_steady
-from jaxpop.kernels.spectrum import invasion_rate, spectrum
+from jaxpop.batching import states
+from jaxpop.batching.invasibility import exponents
+from jaxpop.batching.job import Variable
+from jaxpop.batching.members import Members
+from jaxpop.compilation.forms import traced
+from jaxpop.kernels.outcome import MAX_STEPS, is_steady, outcome_stepping
+from jaxpop.kernels.slopes import steady_slopes
+from jaxpop.kernels.solving import select
+from jaxpop.kernels.spectrum import counted, modes_at
 from jaxpop.kernels.status import REMEDIES, Status
-from jaxpop.kernels.steady import SteadyState, require_autonomous, steady_state
+from jaxpop.kernels.steady import nearest_states, reached_states, require_autonomous
 from jaxpop.model.base import AbstractModel
-from jaxpop.study.factory import ModelFactory
 from jaxpop.study.tables import Count
 from jaxpop.study.tasks import _base
 
-_Part = tuple[list[Variable], Array]
-"""Some variables, with `ok` or else why they are NaN."""
+_Part = tuple[dict[str, Any], Any]
+"""Some columns, with `ok` or else why they are NaN."""
 
 STEADY_REMEDIES = REMEDIES | {
     Status.oscillating: (
@@ -37,39 +39,43 @@ def require_number(context: _base.Context, name: str) -> None:
         raise InputError(f"'{name}' is an array. Make each of its entries a parameter.")
 
 
-def exponent_variable(exponents: Array) -> Variable:
-    description = "growth rate of an absent species when rare"
-    return Variable("invasion_exponent", ("species",), exponents, description)
+EXPONENT = Variable("invasion_exponent", ("species",), "growth rate of an absent species when rare")
 
 
-def eigenvalue_variables(values: Array, *leading: str) -> list[Variable]:
+def eigenvalue_variables(*leading: str) -> list[Variable]:
     dims = (*leading, "mode")
     return [
-        Variable("eigenvalue_real", dims, values.real, "real part of the eigenvalue"),
-        Variable("eigenvalue_imag", dims, values.imag, "imaginary part of the eigenvalue"),
+        Variable("eigenvalue_real", dims, "real part of the eigenvalue"),
+        Variable("eigenvalue_imag", dims, "imaginary part of the eigenvalue"),
     ]
 
 
-def _invasions(model: AbstractModel, density: Array, quick: bool) -> _Part:
-    state = model.state(density)
-    absent = (state == 0).reshape(len(state), -1).all(1)
-    exponents, found = jax.lax.map(
-        lambda i: invasion_rate(model, jnp.where(absent[i], state, jnp.nan), i, quick),
-        jnp.arange(len(state)),
+def _has_invasions(model: AbstractModel) -> bool:
+    return bool(_base.space(model)) and len(model.names) > 1
+
+
+def _invasions(members: Members, density: np.ndarray) -> _Part:
+    absent = (density == 0).reshape(*density.shape[:2], -1).all(2)
+    values, status = np.full(absent.shape, np.nan), np.zeros(absent.shape, int)
+    for species in np.flatnonzero(absent.any(0)):
+        rows = np.flatnonzero(absent[:, species])
+        found = exponents(members[rows], density[rows], int(species))
+        values[rows, species], status[rows, species] = found.exponent, found.status
+    return {"invasion_exponent": values}, status.max(1)
+
+
+def _derivatives(members: Members, density: np.ndarray, names: tuple[str, ...]) -> _Part:
+    blueprint = members.blueprint
+    observe = traced(
+        lambda values, state: (blueprint.model(values).mean(state), state),
+        blueprint.varying,
+        density[0],
     )
-    return [exponent_variable(exponents)], jnp.max(jnp.where(absent, found, Status.ok))
-
-
-def _derivatives(model: AbstractModel, state: SteadyState, changes: tuple[Array, Array]) -> _Part:
-    """`changes` are those of the mean density and the density, with the parameters last."""
-    smooth = is_steady(state.status) & is_isolated(model, model.state(state.density))
-    d_mean, d_density = (jnp.where(smooth, jnp.moveaxis(c, -1, 0), jnp.nan) for c in changes)
-    dims = ("parameter", "species", *_base.space(model))
-    variables = [Variable("d_mean_density", dims[:2], d_mean, "derivative of the mean density")]
-    if _base.space(model):
-        shown = model.shown(d_density)
-        variables.append(Variable("d_density", dims, shown, "derivative of the density"))
-    return variables, jnp.where(smooth, Status.ok, Status.no_derivative)
+    fewer = members.holding(1 + len(names))
+    _, slopes, smooth = fewer.vary(steady_slopes, density, names=names, observe=observe)
+    d_mean, d_density = (select(smooth, np.moveaxis(part, -1, 1), np.nan) for part in slopes)
+    columns = {"d_mean_density": d_mean, "d_density": members.model.shown(d_density)}  # pyright: ignore[reportArgumentType]
+    return columns, np.where(smooth, Status.ok, Status.no_derivative)
 
 
 class Steady(_base.Task):
@@ -79,8 +85,8 @@ class Steady(_base.Task):
     derivatives: tuple[str, ...] = ()
     max_steps: Count = MAX_STEPS
 
-    def is_staged(self, model: AbstractModel) -> bool:
-        return True
+    def varied(self) -> Iterable[str]:
+        return self.derivatives
 
     def prepared(self, context: _base.Context) -> Self:
         require_autonomous(context.model)
@@ -89,59 +95,74 @@ class Steady(_base.Task):
                 context.require_parameter(name, swept_too=True)
                 require_number(context, name)
         count = self.eigenvalues or int(self.eigenvectors)
-        return self.model_copy(
-            update={"eigenvalues": count, "derivatives": tuple(dict.fromkeys(self.derivatives))}
+        derivatives = tuple(dict.fromkeys(self.derivatives))
+        settled = self.model_copy(update={"eigenvalues": count, "derivatives": derivatives})
+        settled._modes(context.model)
+        return settled
+
+    def _modes(self, model: AbstractModel) -> dict[str, int]:
+        count = None if self.eigenvalues == "all" else self.eigenvalues
+        return counted(model, count) if self.eigenvalues else {"count": 0}
+
+    def variables(self, context: _base.Context) -> Iterable[Variable]:
+        model = context.model
+        state = ("species", *_base.space(model))
+        yield from (
+            _base.STATUS,
+            _base.mean_density_variable(),
+            *[EXPONENT] * _has_invasions(model),
         )
-
-    def _spectral(self, model: AbstractModel, density: Array) -> _Part:
-        modes = spectrum(model, density, None if self.eigenvalues == "all" else self.eigenvalues)
-        variables = eigenvalue_variables(modes.eigenvalues)
-        if self.eigenvectors:
-            dims, vectors = ("mode", "species", *_base.space(model)), modes.eigenvectors
-            variables += [
-                Variable("eigenvector_real", dims, vectors.real, "real part of the eigenvector"),
-                Variable(
-                    "eigenvector_imag", dims, vectors.imag, "imaginary part of the eigenvector"
-                ),
-            ]
-        return variables, modes.status
-
-    def _solved(
-        self, factory: ModelFactory, values: Values, quick: bool
-    ) -> tuple[SteadyState, Any]:
-        """The state, and its changes with the parameters in `derivatives`."""
-
-        def solve(chosen: Array) -> tuple[tuple[Array, Array], SteadyState]:
-            model, start = factory({**values, **dict(zip(self.derivatives, chosen, strict=True))})
-            state = steady_state(
-                model, start, start=self.start, max_steps=self.max_steps, quick=quick
-            )
-            return (state.mean_density, state.density), state
-
-        chosen = jnp.array([values[name] for name in self.derivatives])
-        changes, state = (jax.jacfwd(solve, has_aux=True) if self.derivatives else solve)(chosen)
-        return state, changes
-
-    def member(self, factory: ModelFactory, values: Values, quick: bool) -> Sequence[Variable]:
-        model = factory.build(values)[0]
-        state, changes = self._solved(factory, values, quick)
-        parts = []
-        if _base.space(model) and len(model.names) > 1:
-            parts.append(_invasions(model, state.density, quick))
         if self.derivatives:
-            parts.append(_derivatives(model, state, changes))
+            yield Variable(
+                "d_mean_density", ("parameter", "species"), "derivative of the mean density"
+            )
+        if self.derivatives and _base.space(model):
+            yield Variable("d_density", ("parameter", *state), "derivative of the density")
         if self.eigenvalues:
-            parts.append(self._spectral(model, state.density))
-        status = state.status
-        for _, found in parts:
-            status = jnp.where(is_steady(status) & (found != Status.ok), found, status)
-        return [
-            _base.status_variable(status),
-            _base.mean_density_variable(state.mean_density),
-            *(variable for variables, _ in parts for variable in variables),
-            *_base.peclet_variables(model, state.density),
-            *_base.density_variables(model, state.density),
-        ]
+            yield from eigenvalue_variables()
+        if self.eigenvectors:
+            yield Variable("eigenvector_real", ("mode", *state), "real part of the eigenvector")
+            yield Variable(
+                "eigenvector_imag", ("mode", *state), "imaginary part of the eigenvector"
+            )
+        yield from (*_base.peclet_variables(model), *_base.density_variables(model))
+
+    def sizes(self, context: _base.Context) -> dict[str, int]:
+        return {"parameter": len(self.derivatives), "mode": self._modes(context.model)["count"]}
+
+    def _spectral(self, members: Members, density: np.ndarray) -> _Part:
+        fewer = members.holding(self.states_held())
+        modes = fewer.solve(modes_at, density, **self._modes(members.model))
+        found = {"eigenvalue": modes.eigenvalues, "eigenvector": modes.eigenvectors}
+        parts = {
+            f"{k}_{part}": getattr(v, part) for k, v in found.items() for part in ("real", "imag")
+        }
+        return parts, modes.status
+
+    def compute(self, members: Members, context: _base.Context) -> dict[str, Any]:
+        model, marches = members.model, self.start == "dynamics"
+        start: Any = states.starts(members, marches)
+        stepping = outcome_stepping(model, max_steps=self.max_steps) if marches else None
+        state: Any = (
+            reached_states(members, start, stepping) if stepping else nearest_states(members, start)
+        )
+        density, parts = states.as_states(model, state.density), []
+        if _has_invasions(model):
+            parts.append(_invasions(members, density))
+        if self.derivatives:
+            parts.append(_derivatives(members, density, self.derivatives))
+        if self.eigenvalues:
+            parts.append(self._spectral(members, density))
+        columns, status = (
+            vars(state) | {"cell_peclet": states.peclet(members, density)},
+            state.status,
+        )
+        for more, found in parts:
+            columns, status = (
+                columns | more,
+                np.where(is_steady(status) & (found != Status.ok), found, status),
+            )
+        return columns | {"status": status}
 
     def states_held(self) -> int:
         return 1 + len(self.derivatives) + (64 if self.eigenvalues == "all" else self.eigenvalues)

@@ -1,19 +1,19 @@
 """Where an invasion exponent, or the leading eigenvalue, crosses zero."""
 
-from collections.abc import Sequence
-from typing import Self
+from collections.abc import Iterable
+from typing import Any, Self
 
 import xarray as xr
-from jaxtyping import Array
 
 from jaxpop._errors import InputError, located
-from jaxpop.batching.job import Values, Variable
+from jaxpop.batching import states
+from jaxpop.batching.driving import Member
+from jaxpop.batching.job import Columns, Variable
+from jaxpop.batching.members import Members
 from jaxpop.continuation.threshold import invasion_threshold, stability_threshold
-from jaxpop.kernels.outcome import MAX_STEPS
+from jaxpop.kernels.outcome import MAX_STEPS, outcome_stepping
 from jaxpop.kernels.status import Status
 from jaxpop.kernels.steady import require_autonomous
-from jaxpop.model.base import AbstractModel
-from jaxpop.study.factory import ModelFactory
 from jaxpop.study.tables import Count, Interval
 from jaxpop.study.tasks import _base
 from jaxpop.study.tasks.steady import STEADY_REMEDIES, require_number
@@ -25,8 +25,8 @@ class Threshold(_base.Task):
     invader: str | None = None
     max_steps: Count = MAX_STEPS
 
-    def is_staged(self, model: AbstractModel) -> bool:
-        return True
+    def varied(self) -> Iterable[str]:
+        return [self.parameter]
 
     def prepared(self, context: _base.Context) -> Self:
         require_autonomous(context.model)
@@ -44,26 +44,36 @@ class Threshold(_base.Task):
                     )
         return self
 
-    def member(self, factory: ModelFactory, values: Values, quick: bool) -> Sequence[Variable]:
-        def build(value: Array) -> tuple[AbstractModel, Array]:
-            return factory({**values, self.parameter: value})
-
-        between = self.between[0], self.between[1]
-        if self.invader is None:
-            found = stability_threshold(build, between, quick)
-            own = [Variable("period", (), found.period, "period of the cycle that is born there")]
-        else:
-            found = invasion_threshold(build, between, self.invader, self.max_steps, quick)
-            own = []
-        model = build(found.value)[0]
+    def variables(self, context: _base.Context) -> Iterable[Variable]:
         return [
-            _base.status_variable(found.status),
-            Variable("threshold", (), found.value, f"critical value of {self.parameter}"),
-            Variable("direction", (), found.direction, "1 for growth above it, -1 for below"),
-            *own,
-            _base.mean_density_variable(model.mean(found.density)),
-            *_base.peclet_variables(model, found.density),
+            _base.STATUS,
+            Variable("threshold", (), f"critical value of {self.parameter}"),
+            Variable("direction", (), "1 for growth above it, -1 for below"),
+            *[Variable("period", (), "period of the cycle that is born there")]
+            * (not self.invader),
+            _base.mean_density_variable(),
+            *_base.peclet_variables(context.model),
         ]
+
+    def compute(self, members: Members, context: _base.Context) -> Columns:
+        where = self.parameter, (self.between[0], self.between[1])
+        stepping = outcome_stepping(members.model, max_steps=self.max_steps)
+
+        async def search(member: Member) -> dict[str, Any]:
+            if self.invader is None:
+                found = await stability_threshold(member, *where)
+            else:
+                found = await invasion_threshold(member, *where, self.invader, stepping)
+            if found.status != Status.ok:
+                return {"status": found.status}
+            there = member.at({self.parameter: found.value})
+            return found._asdict() | {
+                "threshold": found.value,
+                "mean_density": states.means_of(member.model, found.density),
+                "cell_peclet": await there.ask(states.peclet, found.density),
+            }
+
+        return _base.searched(self, members, context, search)
 
     def finished(self, result: xr.Dataset) -> xr.Dataset:
         labels = {"parameter": self.parameter, "invader": self.invader or ""}

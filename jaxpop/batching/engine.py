@@ -1,0 +1,167 @@
+"""One device at work: which program runs a kernel for a batch, and how its arrays are passed.
+
+A narrow program takes one member, and compiles in half the time. A wide one takes a fixed number,
+whatever the size of the sweep, and is several times faster for each.
+"""
+
+import dataclasses
+import threading
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxpop.compilation.kernel import Kernel
+from jaxpop.compilation.path import Path
+from jaxpop.compilation.programs import Layout, Program, Signature, program
+
+_FULL_LANES = 16
+"""From this size of batch on, a wide program is the faster one to run."""
+_GPU_GROWTH = 8
+"""Widths on a GPU are powers of this, so that few are compiled and none is mostly padding."""
+_DRAFT_WORK = 300_000
+"""Calls times numbers of state, after which a draft has lost what its compilation saved."""
+_QUIET_CALLS = 150
+"""A rehearsal ends after so many calls that needed no new program."""
+
+
+class StoppedError(Exception):
+    """The caller no longer waits for this work."""
+
+
+class Pulse:
+    """Between a run and the threads that compute for it."""
+
+    def __init__(self) -> None:
+        self.solves, self.stopped = 0, threading.Event()
+
+    def beat(self, solves: int) -> None:
+        if self.stopped.is_set():
+            raise StoppedError
+        self.solves += solves
+
+
+class Rehearsal:
+    """A run in which each kernel begins to compile and answers with ones, which mean success.
+
+    So the next kernel is traced while the last one compiles on another core.
+    """
+
+    def __init__(self) -> None:
+        self._seen: set[Program] = set()
+        self._quiet = 0
+
+    def answer(self, chosen: Program, count: int) -> Any:
+        self._quiet = self._quiet + 1 if chosen in self._seen else 0
+        if self._quiet > _QUIET_CALLS:
+            raise StoppedError
+        self._seen.add(chosen)
+        structure, shapes = chosen.results
+        ones = [np.broadcast_to(np.ones((), dtype), (count, *shape)) for shape, dtype in shapes]
+        return jax.tree.unflatten(structure, ones)
+
+
+def _padded(array: np.ndarray, width: int) -> np.ndarray:
+    """A member of NaN and false ends before it starts."""
+    if len(array) == width:
+        return array
+    whole = np.full(
+        (width, *array.shape[1:]), np.nan if array.dtype.kind in "fc" else 0, array.dtype
+    )
+    whole[: len(array)] = array
+    return whole
+
+
+def _is_out_of_memory(error: Exception) -> bool:
+    return any(sign in str(error) for sign in ("RESOURCE_EXHAUSTED", "Out of memory"))
+
+
+@dataclasses.dataclass(frozen=True)
+class Engine:
+    """The settings under which one chunk is computed.
+
+    Attributes:
+        width: of a wide program; on a GPU, the greatest.
+        state_numbers: how many numbers one state has.
+        is_line: whether the habitat is no rectangle, whose solves already fill a CPU's vectors.
+        drafts: whether the job is so small that unoptimised code ends it sooner.
+        is_driven: whether a search calls again and again, so that small batches repay a program.
+        crowd: how many members each one stands for, in a rehearsal.
+    """
+
+    device: Any
+    path: Path
+    width: int
+    state_numbers: int = 1
+    is_line: bool = True
+    drafts: bool = False
+    is_driven: bool = False
+    pulse: Pulse = dataclasses.field(default_factory=Pulse)
+    rehearsal: Rehearsal | None = None
+    crowd: int = 1
+    _calls: dict[Kernel, int] = dataclasses.field(default_factory=dict)
+
+    def _narrow(self, kernel: Kernel, signature: Signature, count: int) -> Program:
+        best = program(signature)
+        if not (self.drafts and kernel.brief) or best.is_at_hand:
+            return best
+        self._calls[kernel] = calls = self._calls.get(kernel, 0) + count
+        is_worth_it = calls * self.state_numbers > _DRAFT_WORK
+        return best if is_worth_it else program(signature._replace(draft=True))
+
+    def _chosen(self, kernel: Kernel, one: Signature, own: tuple[bool, ...], count: int) -> Program:
+        count *= self.crowd
+        if self.path == "gpu" and count > 1 and self.width > 1:
+            width = _GPU_GROWTH ** -(-(count - 1).bit_length() // (_GPU_GROWTH - 1).bit_length())
+            return program(one._replace(own=own, width=min(width, self.width)))
+        if kernel.wide_from and self.path == "cpu" and self.is_line and self.width > 1:
+            wide = program(one._replace(own=own, width=self.width))
+            if count >= min(kernel.wide_from, self.width):
+                return wide
+            is_passing = not (self.is_driven or program(one).is_at_hand)
+            if (count >= _FULL_LANES or is_passing) and wide.is_at_hand:
+                return wide
+        return self._narrow(kernel, one, count)
+
+    def _calling(
+        self, chosen: Program, arrays: Sequence[Any], own: Sequence[bool], count: int
+    ) -> list[np.ndarray]:
+        width, is_wide, parts = chosen.signature.width, bool(chosen.signature.own), []
+        for first in range(0, count, width):
+            size = min(width, count - first)
+            given = [
+                (_padded(a[first : first + width], width) if is_wide else a[first]) if is_own else a
+                for a, is_own in zip(arrays, own, strict=True)
+            ]
+            results = map(np.asarray, chosen(*given))
+            parts.append([result[:size] if is_wide else result[None] for result in results])
+            self.pulse.beat(size)
+        return parts[0] if len(parts) == 1 else list(map(np.concatenate, zip(*parts, strict=True)))
+
+    def run(
+        self,
+        kernel: Kernel,
+        layouts: tuple[Layout, Layout],
+        arrays: Sequence[Any],
+        own: tuple[bool, ...],
+        count: int,
+    ) -> Any:
+        """The kernel's result for `count` members, who are the first axis of their `own` arrays."""
+        shapes = tuple((a.shape[is_own:], a.dtype) for a, is_own in zip(arrays, own, strict=True))
+        one = Signature(kernel.function, layouts, shapes, self.path, self.device)
+        chosen = (
+            self._chosen(kernel, one, own, count) if any(own) else self._narrow(kernel, one, count)
+        )
+        if self.rehearsal:
+            return self.rehearsal.answer(chosen, count)
+        try:
+            return jax.tree.unflatten(chosen.results[0], self._calling(chosen, arrays, own, count))
+        except (jax.errors.JaxRuntimeError, ValueError) as error:
+            if not _is_out_of_memory(error):
+                raise
+            if (width := chosen.signature.width) == 1:
+                raise MemoryError(
+                    f"one member does not fit on {self.device}. Use a coarser grid or fewer times."
+                ) from error
+        return dataclasses.replace(self, width=width // 2).run(kernel, layouts, arrays, own, count)

@@ -1,0 +1,74 @@
+"""Mutual invasibility: whether each of two species grows when rare beside the other alone."""
+
+import enum
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxpop.batching.members import Members
+from jaxpop.batching.states import as_states, residents
+from jaxpop.kernels.spectrum import invasions
+from jaxpop.kernels.status import Status
+
+
+class Invasion(enum.IntEnum):
+    """What the two exponents foretell. Results store these numbers, so they never change."""
+
+    first_alone = 0
+    second_alone = 1
+    both = 2
+    start_decides = 3
+    neutral = 4
+    neither = 5
+    dependent = 6
+    unknown = 7
+
+
+def zone_of(exponents: Any, persists_alone: Any) -> Any:
+    """The zone, from arrays that have the species on their first axis."""
+    (u, v), (u_persists, v_persists) = np.sign(exponents), persists_alone
+    cases = [
+        (np.isnan(u + v), Invasion.unknown),
+        (~u_persists & ~v_persists, Invasion.neither),
+        ((u > 0) & (v > 0), Invasion.both),
+        (~v_persists & (v <= 0), Invasion.first_alone),
+        (~u_persists & (u <= 0), Invasion.second_alone),
+        # One gets in, but needs the other, which could not return from rarity.
+        (~u_persists | ~v_persists, Invasion.dependent),
+        (u > v, Invasion.first_alone),
+        (u < v, Invasion.second_alone),
+        (u < 0, Invasion.start_decides),
+    ]
+    return np.select([case for case, _ in cases], [int(z) for _, z in cases], int(Invasion.neutral))
+
+
+class Exponents(NamedTuple):
+    """Invasion exponents whose signs can be trusted; NaN unless `status` is `ok`."""
+
+    status: np.ndarray
+    exponent: np.ndarray
+    density: np.ndarray
+    """The state that is invaded."""
+
+
+def exponents(members: Members, density: np.ndarray, invader: int) -> Exponents:
+    """Of the species `invader`, among the others at `density`."""
+    mode = invasions(members, density, np.full(members.count, invader))
+    status = np.select(
+        [~mode.valid, ~mode.usable, ~mode.parabolic, ~mode.found],
+        [Status.invalid, Status.not_converged, Status.ill_posed, Status.not_converged],
+        Status.ok,
+    )
+    return Exponents(status, np.where(status == Status.ok, mode.trusted(), np.nan), density)
+
+
+def against_the_other(
+    members: Members, start: np.ndarray | None = None, *, invader: int
+) -> Exponents:
+    """Of one of two species, where the other lives alone from its `start`, or from the resource."""
+    model, other = members.model, 1 - invader
+    density = np.zeros((members.count, *model.state_shape))
+    density[:, other] = residents(
+        members, model.names[other], None if start is None else start[:, other]
+    )
+    return exponents(members, as_states(model, density), invader)

@@ -1,0 +1,144 @@
+"""The states that a batch begins with, and what is read off states without a solve."""
+
+from collections.abc import Callable, Collection
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpop.batching.engine import Rehearsal
+from jaxpop.batching.members import Members, rows_of
+from jaxpop.compilation.kernel import kernel
+from jaxpop.kernels.course import Stop
+from jaxpop.kernels.march import Care, marched
+from jaxpop.kernels.outcome import ALONE, resident
+from jaxpop.linalg.stencil import Field
+from jaxpop.model.base import AbstractModel
+from jaxpop.model.model import Model
+from jaxpop.model.ranges import without_rounding_dips
+
+_REMEMBERED_NUMBERS = 2**22
+
+
+def _once_each(
+    members: Members,
+    label: Any,
+    names: Collection[str],
+    compute: Callable[..., np.ndarray],
+    *own: Any,
+) -> np.ndarray:
+    """`compute(members, *own)`, for one of all who agree in the parameters `names` and in `own`.
+
+    A search or a sweep seldom changes what a start depends on, so the results are also kept.
+    """
+    if members.engine.rehearsal:
+        return compute(members.on(crowd=members.engine.crowd if names else 1), *own)
+    columns = [*(members.values[name] for name in sorted(names)), *jax.tree.leaves(own)]
+    # An array that is broadcast over the members tells none from another.
+    keys = [column[0].tobytes() for column in columns if not column.strides[0]]
+    varied = [column.reshape(members.count, -1) for column in columns if column.strides[0]]
+    rows = np.hstack([np.empty((members.count if varied else 1, 0)), *varied])
+    keys = [(label, *keys, row.tobytes()) for row in rows]
+    remembered = members.blueprint.remembered
+    found = {key: remembered.get(key) for key in keys}
+    if lacking := {key: row for row, key in enumerate(keys) if found[key] is None}:
+        rows = np.array(list(lacking.values()))
+        new = dict(
+            zip(lacking, computed := compute(members[rows], *rows_of(own, rows)), strict=True)
+        )
+        if (len(remembered) + len(new)) * computed[0].size > _REMEMBERED_NUMBERS:
+            remembered.clear()
+        remembered |= new
+        found |= new
+    if len(found) == 1:
+        only: Any = found[keys[0]]
+        return np.broadcast_to(only, (members.count, *only.shape))
+    return np.array([found[key] for key in keys])
+
+
+def as_states(model: AbstractModel, shown: np.ndarray) -> np.ndarray:
+    """Densities as they are reported, as states to compute with: `model.state` for a batch."""
+    if not isinstance(model, Model):
+        return shown
+    filled = model.habitat.filled(shown, 0.0)
+    unsigned = model.unsigned(np.empty(model.state_shape))  # pyright: ignore[reportArgumentType]
+    return np.where(unsigned, without_rounding_dips(filled, model.habitat.space), filled)
+
+
+def means_of(model: AbstractModel, states: np.ndarray) -> np.ndarray:
+    """`model.mean` in NumPy. The weights are shares, and so the same for every member."""
+    weights = model.piece_weights().sum(0)
+    return np.tensordot(np.where(weights > 0, states, 0), weights, weights.ndim)
+
+
+def colonists(members: Members) -> np.ndarray:
+    """A state with every species at the resource, on every piece of the habitat."""
+    model: Any = members.model
+    resource = members.models().habitat.resource[:, None]
+    if not resource.strides[0]:
+        resource = resource[:1]
+    return np.broadcast_to(model.habitat.filled(resource, 0.0), (members.count, *model.state_shape))
+
+
+def _by_itself(members: Members, start: np.ndarray, name: str) -> Any:
+    return members.solve(resident, start, name=name)
+
+
+def _beside_nobody(members: Members, start: np.ndarray, name: str) -> np.ndarray:
+    """`resident`, by the march of the whole model, in which an absent competitor stays so."""
+    model, index = members.model, members.model.index(name)
+    state = np.zeros((members.count, *model.state_shape))
+    state[:, index] = start
+    run = members.solve(marched, state, Care.at_first(members.shape), stepping=ALONE)
+    if members.engine.rehearsal or (run.stop == Stop.at_rest).all():
+        return model.shown(run.at.y[:, index])  # pyright: ignore[reportReturnType]
+    return _by_itself(members, start, name)  # pyright: ignore[reportReturnType]
+
+
+def residents(
+    members: Members, name: str, start: np.ndarray | None = None, marches: bool = False
+) -> np.ndarray:
+    """`alone` for each member. If the whole model `marches` anyway, its program may serve."""
+    start = colonists(members)[:, 0] if start is None else start
+    names = members.blueprint.influences(lambda model: model.only(name))
+    if not (marches and members.model.only_competes):
+        return _once_each(members, name, names, lambda m, s: _by_itself(m, s, name), start)
+    # Once it is on its way for the whole batch, a part of the batch takes the same program.
+    care, whole = Care.at_first(members.shape), colonists(members)
+    members.on(rehearsal=Rehearsal()).solve(marched, whole, care, stepping=ALONE)
+    return _once_each(members, name, names, lambda m, s: _beside_nobody(m, s, name), start)
+
+
+def starts(members: Members, marches: bool = False) -> np.ndarray:
+    """Each member's initial state. `marches` is as for `residents`."""
+    blueprint = members.blueprint
+    given = {name: residents(members, name, marches=marches) for name in blueprint.residents}
+
+    def compute(members: Members, given: dict[str, np.ndarray]) -> np.ndarray:
+        return members.evaluate(blueprint.start, given)
+
+    return _once_each(members, None, blueprint.start_influences, compute, given)
+
+
+@kernel(wide_from=512)
+def is_valid(model: AbstractModel) -> Any:
+    return model.is_valid()
+
+
+@kernel(wide_from=128)
+def _largest_peclet(model: Model, *densities: Field) -> Any:
+    states = jnp.concatenate([density.reshape(-1, *model.state_shape) for density in densities])
+    return jnp.max(jax.vmap(model.peclet)(jnp.nan_to_num(states)))
+
+
+def has_peclet(model: AbstractModel) -> bool:
+    """Whether a cell Peclet number past 2 could make a density negative."""
+    return isinstance(model, Model) and model.habitat.scheme == "central"
+
+
+def peclet(members: Members, *densities: np.ndarray) -> np.ndarray:
+    """The largest cell Peclet number among each member's states, or stacks of them."""
+    if not has_peclet(members.model):
+        return np.full(members.count, np.nan)
+    return members.solve(_largest_peclet, *densities)

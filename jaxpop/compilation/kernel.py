@@ -1,0 +1,81 @@
+"""A kernel: a pure function of one member, compiled once for each form of its arguments."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, Generic, ParamSpec, TypeVar
+
+import equinox as eqx
+import jax
+
+from jaxpop.compilation import path
+from jaxpop.compilation.programs import Signature, is_data, program, split
+from jaxpop.compilation.tracing import as_array, is_traced
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
+
+
+def _device_of(arrays: list[Any]) -> Any:
+    """The one device on which JAX would compute with `arrays`; None if there are several."""
+    held = {d for a in arrays if isinstance(a, jax.Array) and a.committed for d in a.devices()}
+    if held:
+        return held.pop() if len(held) == 1 else None
+    default = jax.config.jax_default_device  # pyright: ignore[reportAttributeAccessIssue]
+    return jax.local_devices(backend=default)[0] if isinstance(default, str | None) else default
+
+
+def joins_a_trace(arguments: Any) -> bool:
+    """Whether they are traced, or JAX is set up in a way that only its own `jit` knows of."""
+    config: Any = jax.config
+    is_unusual = config.jax_disable_jit or config.jax_debug_nans or not config.jax_enable_x64
+    return is_unusual or is_traced(arguments)
+
+
+class Kernel(Generic[Arguments, Result]):
+    """Called with known values, it runs a program that is kept in memory and on disk.
+
+    Under `jit`, `vmap` or `grad` it joins the caller's program instead. If its first argument has
+    the method `with_numbers_as_data`, a change of the numbers in that argument's code is no change
+    of its form. `batching.members` runs a kernel for many members.
+
+    Attributes:
+        wide_from: the size of batch that repays compiling a program for many members on a CPU;
+            None if that is no faster than one member after another.
+        brief: whether a call's work is bounded, so that unoptimised code cannot cost much.
+        usual: whether most members need it, though it runs only for those that do.
+    """
+
+    def __init__(
+        self, function: Callable[Arguments, Result], wide_from: int | None, brief: bool, usual: bool
+    ) -> None:
+        self.function, self.wide_from, self.brief, self.usual = function, wide_from, brief, usual
+        self._joined: Any = eqx.filter_jit(
+            functools.wraps(function)(lambda *a, **k: function(*a, **k))
+        )
+
+    def __call__(self, *arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
+        first, *others = arguments
+        if not joins_a_trace((arguments, options)):
+            as_data = getattr(first, "with_numbers_as_data", lambda: first)()
+            (head, arrays), (rest, more) = split(as_data), split((tuple(others), options))
+            arrays += more
+            if not is_traced(arrays) and (device := _device_of(arrays)):
+                shapes = tuple((array.shape, array.dtype) for array in arrays)
+                on = path.chosen() or path.suited_to(device.platform)
+                compiled = program(Signature(self.function, (head, rest), shapes, on, device))
+                return jax.tree.unflatten(compiled.results[0], compiled(*arrays))
+        given, named = jax.tree.map(
+            lambda v: as_array(v) if is_data(v) else v, (arguments, options)
+        )
+        return self._joined(*given, **named)
+
+    def register(self, kind: type) -> Callable[[Any], Any]:
+        """For a kernel on `functools.singledispatch`: what it does for another kind of model."""
+        return self.function.register(kind)  # pyright: ignore[reportFunctionMemberAccess]
+
+
+def kernel(
+    *, wide_from: int | None = None, brief: bool = True, usual: bool = False
+) -> Callable[[Callable[Arguments, Result]], Kernel[Arguments, Result]]:
+    """Makes a function a `Kernel` with these attributes."""
+    return lambda function: Kernel(function, wide_from, brief, usual)

@@ -1,0 +1,116 @@
+"""Who runs the kernels for a method that needs several: one member, or a batch of them.
+
+A method written against `Solving` serves three callers. Traced, it becomes one program. With known
+values it compiles only the kernels that it comes to. And `batching.members` runs it on arrays with
+the members first, each kernel for those that need it.
+"""
+
+from collections.abc import Callable
+from typing import Any, Protocol, Self, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxpop.compilation.kernel import Kernel, joins_a_trace
+from jaxpop.compilation.programs import is_data
+from jaxpop.compilation.tracing import as_array, is_traced, library
+from jaxpop.model.base import AbstractModel
+
+State = TypeVar("State")
+
+
+class Solving(Protocol):
+    @property
+    def model(self) -> AbstractModel:
+        """A member's, for what all have in common: the species, the grid, the kinds of term."""
+        ...
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The leading axes of every array that is a member's own."""
+        ...
+
+    def solve(self, kernel: Kernel[..., State], /, *own: Any, **shared: Any) -> State:
+        """`kernel(model, *own, **shared)` for each member."""
+        ...
+
+    def where(
+        self, needed: Any, otherwise: State, kernel: Kernel[..., State], *own: Any, **shared: Any
+    ) -> State:
+        """`solve` where it is `needed`, which the kernel takes after its `own` arguments."""
+        ...
+
+    def repeat(
+        self, goes_on: Callable[[State], Any], step: Callable[[Any, State], State], state: State
+    ) -> State:
+        """`state = step(solving, state)` for each member, for as long as it `goes_on`."""
+        ...
+
+    def detached(self) -> Self:
+        """The same with no derivative by the model, which no iteration should carry."""
+        ...
+
+
+def select(which: Any, chosen: State, otherwise: State) -> State:
+    """`where` over pytrees, with the axes of `which` first."""
+    xp = library(which, chosen, otherwise)
+
+    def leaf(a: Any, b: Any) -> Any:
+        ones = (1,) * (max(np.ndim(a), np.ndim(b)) - np.ndim(which))
+        return xp.where(xp.reshape(which, np.shape(which) + ones), a, b)
+
+    return jax.tree.map(leaf, chosen, otherwise)
+
+
+def detached(tree: State) -> State:
+    return jax.lax.stop_gradient(tree) if is_traced(tree) else tree
+
+
+class OneMember:
+    shape = ()
+
+    def __init__(self, model: AbstractModel) -> None:
+        self.model = model
+
+    def solve(self, kernel: Kernel[..., State], /, *own: Any, **shared: Any) -> State:
+        result = kernel(self.model, *own, **shared)
+        return result if is_traced(result) else jax.device_get(result)
+
+    def where(
+        self, needed: Any, otherwise: State, kernel: Kernel[..., State], *own: Any, **shared: Any
+    ) -> State:
+        if not (is_traced(needed) or needed):
+            return otherwise
+        return select(
+            needed, self.solve(kernel, *own, np.bool_(True) & needed, **shared), otherwise
+        )
+
+    def repeat(
+        self, goes_on: Callable[[State], Any], step: Callable[[Any, State], State], state: State
+    ) -> State:
+        if is_traced((self.model, state)):
+            return jax.lax.while_loop(goes_on, lambda state: step(self, state), state)
+        while goes_on(state):
+            state = step(self, state)
+        return state
+
+    def detached(self) -> "OneMember":
+        return OneMember(detached(self.model))
+
+
+@eqx.filter_jit
+def _joined(method: Callable[..., State], model: AbstractModel, *arguments: Any) -> State:
+    return method(OneMember(model), *arguments)
+
+
+def for_one(method: Callable[..., State], model: AbstractModel, *arguments: Any) -> State:
+    """`method(solving, *arguments)` for one model, as JAX arrays. Fit for any transformation."""
+    model, arguments = jax.tree.map(lambda v: as_array(v) if is_data(v) else v, (model, arguments))
+    if not joins_a_trace((model, arguments)):
+        as_data = model.with_numbers_as_data()
+        if not is_traced(as_data):
+            with np.errstate(all="ignore"):
+                return jax.tree.map(jnp.asarray, method(OneMember(as_data), *arguments))
+    return _joined(method, model, *arguments)
