@@ -84,7 +84,11 @@ class Blueprint:
     @functools.cached_property
     def shared_leaves(self) -> list[np.ndarray]:
         leaves = self._leaves(own=False)
-        found = evaluated(leaves, self.varying) if leaves.form.computes else leaves(self.varying)
+        found = (
+            evaluated.on_host(leaves, self.varying)
+            if leaves.form.computes
+            else leaves(self.varying)
+        )
         return list(map(np.asarray, found))
 
     @functools.cached_property

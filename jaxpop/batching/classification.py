@@ -1,11 +1,13 @@
 """The members of an outcome result, sorted into classes that have names in words."""
 
+from __future__ import annotations
+
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import xarray as xr
 
+from jaxpop._deferred import xr
 from jaxpop.kernels.status import REMEDIES, Status
 
 _MANNER = {Status.neutral: " (neutral family)", Status.oscillating: " (oscillating)"}

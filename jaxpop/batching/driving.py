@@ -75,9 +75,10 @@ class Member(NamedTuple):
     model: AbstractModel
     """Of any member: it tells the species and the grid, but not this one's coefficients."""
     values: Mapping[str, Any]
+    rehearses: bool = False
 
     def at(self, changes: Mapping[str, Any]) -> "Member":
-        return Member(self.model, {**self.values, **changes})
+        return self._replace(values={**self.values, **changes})
 
     def ask(self, method: Callable[..., Result], /, *own: Any, **shared: Any) -> Awaitable[Result]:
         """This member's row of `method(members, *own, **shared)`."""
@@ -123,5 +124,7 @@ def run(search: Awaitable[Result], members: Members | None = None) -> Result:
 def drive(members: Members, search: Callable[[Member], Awaitable[Result]]) -> list[Result]:
     """The result of `search` for each of `members`."""
     rows = ({k: v[row] for k, v in members.values.items()} for row in range(members.count))
-    searches = (search(Member(members.model, values)) for values in rows)
+    searches = (
+        search(Member(members.model, values, bool(members.engine.rehearsal))) for values in rows
+    )
     return run(together(searches), members.on(is_driven=True))

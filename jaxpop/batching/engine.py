@@ -22,6 +22,8 @@ _GPU_GROWTH = 8
 """Widths on a GPU are powers of this, so that few are compiled and none is mostly padding."""
 _DRAFT_WORK = 300_000
 """Calls times numbers of state, after which a draft has lost what its compilation saved."""
+_REPAYING = 12_000
+"""Members for which a wide march saves the 6 s by which its compilation is longer."""
 _QUIET_CALLS = 150
 """A rehearsal ends after so many calls that needed no new program."""
 
@@ -57,20 +59,9 @@ class Rehearsal:
         if self._quiet > _QUIET_CALLS:
             raise StoppedError
         self._seen.add(chosen)
-        structure, shapes = chosen.results
+        structure, shapes, _ = chosen.results
         ones = [np.broadcast_to(np.ones((), dtype), (count, *shape)) for shape, dtype in shapes]
         return jax.tree.unflatten(structure, ones)
-
-
-def _padded(array: np.ndarray, width: int) -> np.ndarray:
-    """A member of NaN and false ends before it starts."""
-    if len(array) == width:
-        return array
-    whole = np.full(
-        (width, *array.shape[1:]), np.nan if array.dtype.kind in "fc" else 0, array.dtype
-    )
-    whole[: len(array)] = array
-    return whole
 
 
 def _is_out_of_memory(error: Exception) -> bool:
@@ -85,7 +76,8 @@ class Engine:
         width: of a wide program; on a GPU, the greatest.
         state_numbers: how many numbers one state has.
         is_line: whether the habitat is no rectangle, whose solves already fill a CPU's vectors.
-        drafts: whether the job is so small that unoptimised code ends it sooner.
+        only_job: its number of members, if the process ends with it. Then a program has to repay
+            its compilation within that job.
         is_driven: whether a search calls again and again, so that small batches repay a program.
         crowd: how many members each one stands for, in a rehearsal.
     """
@@ -95,7 +87,7 @@ class Engine:
     width: int
     state_numbers: int = 1
     is_line: bool = True
-    drafts: bool = False
+    only_job: int | None = None
     is_driven: bool = False
     pulse: Pulse = dataclasses.field(default_factory=Pulse)
     rehearsal: Rehearsal | None = None
@@ -104,7 +96,8 @@ class Engine:
 
     def _narrow(self, kernel: Kernel, signature: Signature, count: int) -> Program:
         best = program(signature)
-        if not (self.drafts and kernel.brief) or best.is_at_hand:
+        is_small = self.only_job and self.only_job * self.state_numbers <= _DRAFT_WORK / 8
+        if not (is_small and kernel.brief) or best.is_at_hand:
             return best
         self._calls[kernel] = calls = self._calls.get(kernel, 0) + count
         is_worth_it = calls * self.state_numbers > _DRAFT_WORK
@@ -117,27 +110,15 @@ class Engine:
             return program(one._replace(own=own, width=min(width, self.width)))
         if kernel.wide_from and self.path == "cpu" and self.is_line and self.width > 1:
             wide = program(one._replace(own=own, width=self.width))
-            if count >= min(kernel.wide_from, self.width):
+            is_repaid = (
+                not (self.only_job and kernel.brief) or max(count, self.only_job) >= _REPAYING
+            )
+            if is_repaid and count >= min(kernel.wide_from, self.width):
                 return wide
             is_passing = not (self.is_driven or program(one).is_at_hand)
             if (count >= _FULL_LANES or is_passing) and wide.is_at_hand:
                 return wide
         return self._narrow(kernel, one, count)
-
-    def _calling(
-        self, chosen: Program, arrays: Sequence[Any], own: Sequence[bool], count: int
-    ) -> list[np.ndarray]:
-        width, is_wide, parts = chosen.signature.width, bool(chosen.signature.own), []
-        for first in range(0, count, width):
-            size = min(width, count - first)
-            given = [
-                (_padded(a[first : first + width], width) if is_wide else a[first]) if is_own else a
-                for a, is_own in zip(arrays, own, strict=True)
-            ]
-            results = map(np.asarray, chosen(*given))
-            parts.append([result[:size] if is_wide else result[None] for result in results])
-            self.pulse.beat(size)
-        return parts[0] if len(parts) == 1 else list(map(np.concatenate, zip(*parts, strict=True)))
 
     def run(
         self,
@@ -156,7 +137,7 @@ class Engine:
         if self.rehearsal:
             return self.rehearsal.answer(chosen, count)
         try:
-            return jax.tree.unflatten(chosen.results[0], self._calling(chosen, arrays, own, count))
+            return chosen(arrays, own, count, self.pulse.beat)
         except (jax.errors.JaxRuntimeError, ValueError) as error:
             if not _is_out_of_memory(error):
                 raise

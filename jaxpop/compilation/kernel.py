@@ -53,21 +53,39 @@ class Kernel(Generic[Arguments, Result]):
             functools.wraps(function)(lambda *a, **k: function(*a, **k))
         )
 
-    def __call__(self, *arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
-        first, *others = arguments
-        if not joins_a_trace((arguments, options)):
-            as_data = getattr(first, "with_numbers_as_data", lambda: first)()
-            (head, arrays), (rest, more) = split(as_data), split((tuple(others), options))
-            arrays += more
-            if not is_traced(arrays) and (device := _device_of(arrays)):
-                shapes = tuple((array.shape, array.dtype) for array in arrays)
-                on = path.chosen() or path.suited_to(device.platform)
-                compiled = program(Signature(self.function, (head, rest), shapes, on, device))
-                return jax.tree.unflatten(compiled.results[0], compiled(*arrays))
+    def _joining(self, arguments: Any, options: Any) -> Result:
         given, named = jax.tree.map(
             lambda v: as_array(v) if is_data(v) else v, (arguments, options)
         )
         return self._joined(*given, **named)
+
+    def _result(self, arguments: Any, options: Any) -> tuple[Result, Any]:
+        """In NumPy with the device that it came from, or else as JAX gives it."""
+        if joins_a_trace((arguments, options)):
+            return self._joining(arguments, options), None
+        first, *others = arguments
+        as_data = getattr(first, "with_numbers_as_data", lambda: first)()
+        (head, arrays), (rest, more) = split(as_data), split((tuple(others), options))
+        if is_traced(arrays := arrays + more) or not (device := _device_of(arrays)):
+            return self._joining(arguments, options), None
+        shapes = tuple((array.shape, array.dtype) for array in arrays)
+        on = path.chosen() or path.suited_to(device.platform)
+        result = program(Signature(self.function, (head, rest), shapes, on, device))(
+            arrays, [False] * len(arrays), 1
+        )
+        return jax.tree.map(lambda column: column[0, ...], result), device
+
+    def __call__(self, *arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
+        result, device = self._result(arguments, options)
+        if device is None:
+            return result
+        with jax.default_device(device):
+            return jax.device_put(result)
+
+    def on_host(self, *arguments: Arguments.args, **options: Arguments.kwargs) -> Result:
+        """The result in NumPy, unless it is traced."""
+        result, device = self._result(arguments, options)
+        return result if device or is_traced(result) else jax.device_get(result)
 
     def register(self, kind: type) -> Callable[[Any], Any]:
         """For a kernel on `functools.singledispatch`: what it does for another kind of model."""

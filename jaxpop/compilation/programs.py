@@ -3,23 +3,33 @@
 import dataclasses
 import enum
 import functools
-import os
+import itertools
+import math
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
 from jaxpop.compilation import executable_cache, path
 from jaxpop.compilation.forms import Form
+from jaxpop.compilation.indexing import cut, paste
+from jaxpop.compilation.packing import Packing, Shape
 from jaxpop.compilation.tracing import as_array
 
 _KEPT_IN_MEMORY = 256
 """Each program maps hundreds of pages of code, and a process may map only so many."""
-_LARGE_ARRAY = 100_000
+_SMALL = 1_000
+"""Up to this size of argument, a narrow program gains nothing from vector instructions."""
+_ONLY_MLIR = (0, 11)
+"""The first JAX on which we have not seen the choice of emitter."""
+_TURNS = 16
+"""The most members of one call to a narrow program."""
+_LARGE = 100_000
 """Beside arguments of this size, constants are too large for the compiler to evaluate and keep."""
 _compilers = ThreadPoolExecutor(thread_name_prefix="jaxpop-compiler")
 
@@ -106,25 +116,49 @@ def description(thing: Any) -> str | None:
 
 
 def _options(signature: Signature) -> Mapping[str, Any]:
-    options: dict[str, Any] = {}
-    if signature.device.platform == "cpu":
-        options["xla_cpu_prefer_vector_width"] = 512
-        options |= eval(os.environ.get("XO", "{}"))
-    if signature.draft:
-        options["xla_backend_optimization_level"] = 0
-        options |= eval(os.environ.get("XD", "{}"))
-    if any(np.prod(shape) > _LARGE_ARRAY for shape, _ in signature.shapes):
-        options["xla_disable_hlo_passes"] = "constant_folding"
+    largest = max((math.prod(shape) for shape, _ in signature.shapes), default=0)
+    options: dict[str, Any] = (
+        {"xla_disable_hlo_passes": "constant_folding"} if largest > _LARGE else {}
+    )
+    if signature.device.platform != "cpu":
+        return options
+    options["xla_cpu_prefer_vector_width"] = 512
+    # One member on a line waits for each node in turn, and no optimiser changes that.
+    if signature.draft or (largest <= _SMALL and not signature.own):
+        options["xla_backend_optimization_level"] = 0 if signature.draft else 1
+        if jax.__version_info__ < _ONLY_MLIR:  # The older emitter has no cost for each fusion.
+            options["xla_cpu_use_fusion_emitters"] = False
     return options
 
 
+def _padded(array: np.ndarray, width: int) -> np.ndarray:
+    """A member of NaN and false ends before it starts."""
+    if len(array) == width:
+        return array
+    whole = np.full(
+        (width, *array.shape[1:]), np.nan if array.dtype.kind in "fc" else 0, array.dtype
+    )
+    whole[: len(array)] = array
+    return whole
+
+
+class Results(NamedTuple):
+    """Of one member."""
+
+    structure: Any
+    shapes: list[Shape]
+    width: int = 1
+    """How many members one call computes."""
+
+
 class Program:
-    """It takes and gives flat lists of arrays, and is compiled when it is first needed."""
+    """It is compiled when it is first needed."""
 
     def __init__(self, signature: Signature) -> None:
         self.signature, self._lock = signature, threading.Lock()
         self._compiled: Future[Any] | None = None
-        self._results: tuple[Any, list[Any]] = (None, [])
+        self._results = Results(None, [])
+        self._arguments = Packing(signature.shapes)
         text = description(signature._replace(device=None))
         self._file = executable_cache.place(text, signature.device) if text else None
 
@@ -133,26 +167,70 @@ class Program:
         """Whether using it would cost no further compilation."""
         return self._compiled is not None or bool(self._file and self._file.exists())
 
-    def trace(self) -> tuple[Any, Any]:
-        """The traced program, and the structure of its result."""
-        function, (first, rest), shapes, on, device, own, width, _ = self.signature
-        count, structures = first.static.count(None), []
+    def _member(self, *arrays: Any) -> list[Any]:
+        first, rest = self.signature.layouts
+        count = first.static.count(None)
+        others, options = rest.filled(arrays[count:])
+        result = self.signature.function(first.filled(arrays[:count]), *others, **options)
+        leaves, structure = jax.tree.flatten(result)
+        leaves = [jnp.asarray(leaf, jnp.result_type(leaf)) for leaf in leaves]
+        self._results = Results(structure, [(leaf.shape, leaf.dtype) for leaf in leaves])
+        return leaves
 
-        def member(*arrays: Any) -> list[Any]:
-            others, options = rest.filled(arrays[count:])
-            result = function(first.filled(arrays[:count]), *others, **options)
-            leaves, structure = jax.tree.flatten(result)
-            structures.append(structure)
-            return [jax.numpy.asarray(leaf, jax.numpy.result_type(leaf)) for leaf in leaves]
-
-        member.__name__ = function.__name__
-        whole = jax.vmap(member, tuple(0 if is_own else None for is_own in own)) if own else member
+    def _wide(self) -> tuple[Callable[..., Any], list[Shape], int]:
+        shapes, own, width = self.signature.shapes, self.signature.own, self.signature.width
         arguments = [
-            jax.ShapeDtypeStruct((width, *shape) if own and own[at] else shape, dtype)
-            for at, (shape, dtype) in enumerate(shapes)
+            ((width,) * is_own + s, dtype) for (s, dtype), is_own in zip(shapes, own, strict=True)
         ]
-        with path.forced(on), jax.default_device(device):
-            return jax.jit(whole).trace(*arguments), structures[0]
+        return (
+            jax.vmap(
+                lambda *arrays: self._member(*arrays),
+                tuple(0 if is_own else None for is_own in own),
+            ),
+            arguments,
+            width,
+        )
+
+    def _narrow(self) -> tuple[Callable[..., Any], list[Shape], int]:
+        """Small members take turns within one call. XLA makes that loop one function, and so
+        spares them the scheduler that would hand each operation to a thread.
+        """
+
+        @jax.jit
+        def member(*packed: Any) -> list[Any]:
+            results = self._member(*self._arguments.opened(*packed))
+            return Packing(self._results.shapes).closed(results)
+
+        def alone(_: Any, words: Any, *loose: Any) -> list[Any]:
+            return [result[None] for result in member(words[0], *loose)]
+
+        def in_turn(count: Any, words: Any) -> list[Any]:
+            def turn(at: Any, tables: list[Any]) -> list[Any]:
+                pairs = zip(tables, member(cut(words, at, 1)[0]), strict=True)
+                return [paste(table, result[None], at) for table, result in pairs]
+
+            return jax.lax.fori_loop(
+                0, count, turn, [jnp.zeros((_TURNS, *s.shape), s.dtype) for s in one]
+            )
+
+        (words, dtype), *loose = self._arguments.shapes
+        one = member.eval_shape(*itertools.starmap(jax.ShapeDtypeStruct, self._arguments.shapes))
+        is_small = self._arguments.is_whole and sum(s.size for s in one) <= _TURNS * _SMALL
+        takes_turns = is_small and self.signature.path == "cpu" and not self.signature.draft
+        width = _TURNS if takes_turns else 1
+        return (
+            in_turn if takes_turns else alone,
+            [((), np.int32), ((width, *words), dtype), *loose],
+            width,
+        )
+
+    def trace(self) -> Any:
+        with path.forced(self.signature.path), jax.default_device(self.signature.device):
+            whole, arguments, width = self._wide() if self.signature.own else self._narrow()
+            whole.__name__ = self.signature.function.__name__
+            traced = jax.jit(whole).trace(*itertools.starmap(jax.ShapeDtypeStruct, arguments))
+        self._results = self._results._replace(width=width)
+        return traced
 
     def _begun(self) -> Future[Any]:
         device = self.signature.device
@@ -160,11 +238,8 @@ class Program:
             compiled, self._results = Future(), kept[1]
             compiled.set_result(kept[0])
             return compiled
-        traced, structure = self.trace()
         with path.forced(self.signature.path), jax.default_device(device):
-            lowered = traced.lower()
-        wide = bool(self.signature.own)
-        self._results = structure, [(s.shape[wide:], s.dtype) for s in traced.out_info]
+            lowered = self.trace().lower()
         how = (self._file, lowered, _options(self.signature), self._results)
         return _compilers.submit(executable_cache.compile_and_keep, *how)
 
@@ -176,16 +251,42 @@ class Program:
             return self._compiled
 
     @property
-    def results(self) -> tuple[Any, list[Any]]:
-        """The structure of one member's result, and the shape and type of each leaf."""
+    def results(self) -> Results:
         self.begin()
         return self._results
 
-    def __call__(self, *arrays: Any) -> list[jax.Array]:
-        if error := (compiled := self._compiled or self.begin()).exception():
+    @functools.cached_property
+    def _packing(self) -> Packing:
+        return Packing(self.results.shapes)
+
+    def __call__(
+        self,
+        arrays: Sequence[Any],
+        own: Sequence[bool],
+        count: int,
+        done: Callable[[int], Any] = int,
+    ) -> PyTree:
+        """The result for `count` members, in NumPy and with the members first.
+
+        They are the first axis of the `arrays` that are their `own`. `done` is told of each call.
+        """
+        if error := (compiled := self.begin()).exception():
             self._compiled = None  # Memory, for one, may be free next time.
             raise error
-        return compiled.result()(*arrays)
+        run, (structure, _, width), parts = compiled.result(), self._results, []
+        for first in range(0, count, width):
+            rows = slice(first, first + (size := min(width, count - first)))
+            if self.signature.own:
+                pairs = zip(arrays, own, strict=True)
+                given = [_padded(a[rows], width) if is_own else a for a, is_own in pairs]
+            else:
+                given = [np.int32(size), *self._arguments.packed(arrays, own, rows, width)]
+            parts.append([np.asarray(result)[:size] for result in run(*given)])
+            done(size)
+        leaves = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
+        return structure.unflatten(
+            leaves if self.signature.own else self._packing.unpacked(*leaves)
+        )
 
 
 _programs = functools.lru_cache(maxsize=_KEPT_IN_MEMORY)(Program)

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxpop.integrate.solvers import AbstractSolver, term
+from jaxpop.integrate.solvers import AbstractSolver
 
 
 class Piece(eqx.Module):
@@ -77,7 +77,7 @@ class Method(NamedTuple):
 @functools.cache
 def method_of(solver: AbstractSolver) -> Method:
     tableau: Any = solver.tableau  # pyright: ignore[reportAttributeAccessIssue]
-    order = int(solver.order(term()) or 1)
+    order = int(solver.order(None) or 1)
     stages, degree = len(tableau.b_sol), max(order, 3)
 
     # Dense output is linear in the stages, so a unit vector for each gives its weights.

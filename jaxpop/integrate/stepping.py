@@ -1,4 +1,4 @@
-"""Step-size control around any Diffrax solver."""
+"""Step-size control around any method."""
 
 from collections.abc import Callable
 
@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Int, PyTree
 
 from jaxpop.compilation.loops import select
-from jaxpop.integrate import solvers
-from jaxpop.integrate.solvers import AbstractSolver, Attempt, is_adaptive, term, with_tolerances
+from jaxpop.integrate.rodas import Attempt
+from jaxpop.integrate.solvers import Method
 from jaxpop.integrate.tolerance import ReactingSystem, Tolerance
 from jaxpop.linalg.scales import Scalar, Sizes
 from jaxpop.linalg.stencil import Field
@@ -44,26 +44,21 @@ class Step(eqx.Module):
 
 class Stepper(eqx.Module):
     system: ReactingSystem
-    solver: AbstractSolver
+    solver: Method
     tolerance: Tolerance
     fixed_step: ArrayLike | None = None
-
-    @property
-    def order(self) -> int:
-        """The power of the step by which an adaptive solver's error estimate goes."""
-        return int(self.solver.error_order(term()))  # pyright: ignore[reportArgumentType]
 
     def start(self, y: Field, first_step: ArrayLike | None = None) -> Point:
         stiffness = jax.lax.stop_gradient(self.system.jacobian(y).stiffness())
         rtol = self.tolerance.rtol
         if (given := first_step if self.fixed_step is None else self.fixed_step) is not None:
             h = jnp.asarray(given, y.dtype)
-        elif is_adaptive(self.solver):
+        elif self.solver.is_adaptive:
             h = rtol**0.25 / stiffness
         else:  # Half of RK4's limit of stability, as room for the state to change.
             h = 1.4 / stiffness
         t, size = jnp.zeros((), y.dtype), jax.lax.stop_gradient(self.system.peak(y))
-        memory = with_tolerances(self.solver, rtol, size).init(term(), t, h, y, self.system)
+        memory = self.solver.with_tolerances(rtol, size).first_memory(self.system, t, h, y)
         return Point(t, y, size, h, jnp.zeros((), jnp.int32), memory, jnp.nan * t)
 
     def step(
@@ -83,17 +78,17 @@ class Stepper(eqx.Module):
         h = jnp.minimum(at.h, jax.lax.stop_gradient(longest))
         # Counted from zero, a short step keeps its digits however late it comes.
         t0 = jnp.zeros_like(at.t) if self.system.autonomous else at.t
-        solver = with_tolerances(self.solver, self.tolerance.rtol, at.size)
-        tried = solvers.attempt(solver, self.system, t0, t0 + h, at.y, at.memory)
+        solver = self.solver.with_tolerances(self.tolerance.rtol, at.size)
+        tried = solver.attempt(self.system, t0, t0 + h, at.y, at.memory)
         size = jax.lax.stop_gradient(self.system.peak(tried.y))
         accepted = jnp.isfinite(size).all() & tried.succeeded
-        if self.fixed_step is None and is_adaptive(self.solver):
+        if self.fixed_step is None and self.solver.is_adaptive:
             judged = (self.system, t0, h, (at.y, tried.y), tried.error, at.size, least, slack)
-            excess = self.tolerance.excess(*jax.lax.stop_gradient(judged), order=self.order)
+            excess = self.tolerance.excess(*jax.lax.stop_gradient(judged), order=self.solver.order)
             excess = excess if further is None else jnp.maximum(excess, further(tried, h))
             excess = jnp.where(accepted & (excess >= 0), excess, jnp.inf)
             accepted = excess <= 1
-            allowed = h * excess ** (-1 / self.order)
+            allowed = h * excess ** (-1 / self.solver.order)
             # While transients die the allowed step grows steadily, so its trend is carried on.
             trend = jnp.where(accepted, jnp.nan_to_num(allowed / at.allowed, nan=1.0), 1)
             following = 0.9 * allowed * trend.clip(0.7, 2) ** 0.6
@@ -108,11 +103,6 @@ class Stepper(eqx.Module):
         # Any lower, and rounding would stall the steps.
         underflows = (size < at.size) & (size < jnp.finfo(size.dtype).tiny ** 0.9)
         return Step(end.without(underflows), accepted, h, tried)
-
-    def within(self, step_h: Scalar, dense: PyTree, fraction: ArrayLike) -> Field:
-        """The state at a fraction of a step."""
-        interpolation = self.solver.interpolation_cls(t0=jnp.zeros_like(step_h), t1=step_h, **dense)
-        return interpolation.evaluate(fraction * step_h)
 
 
 def is_stuck(at: Point) -> Bool[Array, ""]:

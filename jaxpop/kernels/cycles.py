@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxpop.compilation import loops
 from jaxpop.compilation.kernel import kernel
 from jaxpop.integrate.recurrence import FRACTIONS, Recurrence
-from jaxpop.integrate.solvers import solver_named
+from jaxpop.integrate.solvers import method_named
 from jaxpop.integrate.stepping import Stepper
 from jaxpop.integrate.tolerance import Tolerance
 from jaxpop.kernels.course import March, Stop, begin, follow
@@ -68,12 +68,12 @@ def watched(
     ceiling, budget = stepping.ceiling, stepping.budget
     refusal = failure_at_start(model, start, ceiling) if checks_start else Status.ok
     refusal = jnp.where(needed, refusal, Status.unsettled)
-    stepper = Stepper(model, solver_named("rodas4"), Tolerance.of(model, start, _RTOL))
+    stepper = Stepper(model, method_named("rodas4"), Tolerance.of(model, start, _RTOL))
 
     def advance(old: CycleDetector) -> CycleDetector:
         step = stepper.step(old.march.at)
         new, dense = follow(stepper, old.march, step, ceiling, budget), step.attempt.dense
-        samples = jax.vmap(lambda s: _observed(model, stepper.within(step.h, dense, s)))
+        samples = jax.vmap(lambda s: _observed(model, stepper.solver.within(step.h, dense, s)))
         record = old.record.after(old.march.at.t, step.h, samples(FRACTIONS))
         record = loops.select(step.accepted, record, old.record)
         # Without a fixed equation there is no long step that could finish a dying swing.

@@ -12,7 +12,8 @@ from jaxtyping import Array, ArrayLike, Bool
 from jaxpop.compilation import loops
 from jaxpop.compilation.kernel import kernel
 from jaxpop.integrate.path_error import PathError, length, squares
-from jaxpop.integrate.solvers import Attempt, solver_named
+from jaxpop.integrate.rodas import Attempt
+from jaxpop.integrate.solvers import method_named
 from jaxpop.integrate.stepping import Step, Stepper
 from jaxpop.integrate.tolerance import Tolerance
 from jaxpop.kernels.course import (
@@ -112,7 +113,7 @@ class Care(NamedTuple):
 @kernel(wide_from=128)
 def marched(model: AbstractModel, start: Field, care: Care, *, stepping: Stepping) -> March:
     """March until nothing changes any more, starting over whenever the end is in doubt."""
-    solver, ceiling, budget = solver_named(stepping.solver), stepping.ceiling, stepping.budget
+    solver, ceiling, budget = method_named(stepping.solver), stepping.ceiling, stepping.budget
     refusal = jnp.where(care.checks_start, failure_at_start(model, start, ceiling), Status.ok)
     refusal, calm = jnp.where(care.needed, refusal, Status.unsettled), care.calm
     tolerance = Tolerance.of(model, start, care.rtol)

@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxpop._errors import InputError
 from jaxpop.compilation.kernel import kernel
-from jaxpop.integrate.solvers import Solver, is_adaptive, is_implicit, solver_named
+from jaxpop.integrate.solvers import Solver, method_named
 from jaxpop.kernels.attempts import End, first_end, forced_end, free_end
 from jaxpop.kernels.course import Stop
 from jaxpop.kernels.implicit import as_steady
@@ -87,8 +87,8 @@ def outcome_stepping(
     max_steps: int = MAX_STEPS,
 ) -> Stepping:
     """The options of `outcome`, checked, with the defaults for this kind of model."""
-    chosen = solver_named(solver)
-    if not (is_implicit(chosen) and is_adaptive(chosen)):
+    chosen = method_named(solver)
+    if not (chosen.is_implicit and chosen.is_adaptive):
         raise InputError(
             f"the solver {solver!s:.30} cannot take the huge steps that reach t = infinity. "
             "Choose rodas3, rodas4 or a kvaerno method, or stop at a finite time with `until`."

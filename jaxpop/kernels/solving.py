@@ -10,7 +10,6 @@ from typing import Any, Protocol, Self, TypeVar
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxpop.compilation.kernel import Kernel, joins_a_trace
@@ -75,8 +74,7 @@ class OneMember:
         self.model = model
 
     def solve(self, kernel: Kernel[..., State], /, *own: Any, **shared: Any) -> State:
-        result = kernel(self.model, *own, **shared)
-        return result if is_traced(result) else jax.device_get(result)
+        return kernel.on_host(self.model, *own, **shared)
 
     def where(
         self, needed: Any, otherwise: State, kernel: Kernel[..., State], *own: Any, **shared: Any
@@ -112,5 +110,5 @@ def for_one(method: Callable[..., State], model: AbstractModel, *arguments: Any)
         as_data = model.with_numbers_as_data()
         if not is_traced(as_data):
             with np.errstate(all="ignore"):
-                return jax.tree.map(jnp.asarray, method(OneMember(as_data), *arguments))
+                return jax.device_put(method(OneMember(as_data), *jax.device_get(arguments)))
     return _joined(method, model, *arguments)

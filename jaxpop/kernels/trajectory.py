@@ -14,14 +14,7 @@ from jaxpop._errors import InputError
 from jaxpop.compilation import loops
 from jaxpop.compilation.kernel import kernel
 from jaxpop.compilation.tracing import is_traced
-from jaxpop.integrate.solvers import (
-    AbstractSolver,
-    Solver,
-    is_adaptive,
-    is_implicit,
-    solver_named,
-    with_both_derivatives,
-)
+from jaxpop.integrate.solvers import Method, Solver, method_named
 from jaxpop.integrate.stepping import Point, Stepper
 from jaxpop.integrate.tolerance import Tolerance
 from jaxpop.kernels.bottleneck import Record, bottleneck
@@ -83,7 +76,7 @@ def _end_time(problem: _Problem, stepper: Stepper, run: _Run) -> Float[Array, ""
     def halve(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         low, high = bracket
         middle = (low + high) / 2
-        density = stepper.within(run.h, run.dense, middle)
+        density = stepper.solver.within(run.h, run.dense, middle)
         sound = problem.model.is_parabolic(density) & (jnp.max(abs(density)) <= problem.ceiling)
         sound &= ~overdrawn(problem.model, density, run.at.t - (1 - middle) * run.h).any()
         return jnp.where(sound, middle, low), jnp.where(sound, high, middle)
@@ -99,11 +92,11 @@ def _end_time(problem: _Problem, stepper: Stepper, run: _Run) -> Float[Array, ""
 
 
 def _integrate(
-    solver: AbstractSolver, budget: int, problem: _Problem, while_loop: Callable[..., Any]
+    solver: Method, budget: int, problem: _Problem, while_loop: Callable[..., Any]
 ) -> Trajectory:
     model, start, last = problem.model, problem.start, problem.times[-1]
     tolerance = Tolerance.of(*jax.lax.stop_gradient((model, start, problem.rtol)))
-    stepper = Stepper(model, solver, tolerance, None if is_adaptive(solver) else problem.step)
+    stepper = Stepper(model, solver, tolerance, None if solver.is_adaptive else problem.step)
     longest = jnp.inf if problem.step is None else problem.step
 
     def short_of(time: Array, at: Point) -> Array:
@@ -114,7 +107,7 @@ def _integrate(
         status = failure(model, step.end, problem.ceiling, budget)
         cannot_go_on = (status == Status.step_failed) | (status == Status.unsettled)
         status = jnp.where(cannot_go_on & ~short_of(last, step.end), Status.ok, status)
-        if not is_adaptive(solver):  # An unstable fixed step shows as a growing zigzag.
+        if not solver.is_adaptive:  # An unstable fixed step shows as a growing zigzag.
             zigzag = jnp.min(
                 step.end.y + 0.5 * step.end.size, where=model.unsigned(start), initial=0
             )
@@ -128,7 +121,7 @@ def _integrate(
             lambda run: (run.status == Status.ok) & short_of(time, run.at), advance, run
         )
         fraction = 1 - (run.at.t - time) / jnp.where(run.h > 0, run.h, 1)
-        inside = stepper.within(run.h, run.dense, jnp.where(fraction < 2, fraction, 1))
+        inside = stepper.solver.within(run.h, run.dense, jnp.where(fraction < 2, fraction, 1))
         return run, jnp.where(run.h > 0, inside, start)
 
     at = stepper.start(start)
@@ -151,17 +144,17 @@ def _integrate(
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def _trajectory(solver: AbstractSolver, budget: int, problem: _Problem) -> Trajectory:
+def _trajectory(solver: Method, budget: int, problem: _Problem) -> Trajectory:
     lanes = loops.lanes_for(problem.start.shape)
     in_lanes = functools.partial(loops.while_loop, lanes=lanes, unroll=True)
     return _integrate(solver, budget, problem, in_lanes)
 
 
 @_trajectory.defjvp
-def _(solver: AbstractSolver, budget: int, primals: Any, tangents: Any) -> Any:
+def _(solver: Method, budget: int, primals: Any, tangents: Any) -> Any:
     # A member that fails has no derivative, and must not spoil that of a shared parameter.
     ok = _trajectory.fun(solver, budget, jax.lax.stop_gradient(primals[0])).status == Status.ok
-    solver, bounded = with_both_derivatives(solver), functools.partial(loops.bounded, most=budget)
+    solver, bounded = solver.with_both_derivatives(), functools.partial(loops.bounded, most=budget)
     return jax.jvp(
         lambda p: _integrate(solver, budget, shielded(p, ok), bounded), primals, tangents
     )
@@ -169,9 +162,9 @@ def _(solver: AbstractSolver, budget: int, primals: Any, tangents: Any) -> Any:
 
 def _posed(
     model: AbstractModel, start: Field, times: Array, stepping: Stepping
-) -> tuple[AbstractSolver, int, _Problem]:
-    solver = solver_named(stepping.solver)
-    budget: Any = stepping.budget or (_IMPLICIT_STEPS if is_implicit(solver) else _EXPLICIT_STEPS)
+) -> tuple[Method, int, _Problem]:
+    solver = method_named(stepping.solver)
+    budget: Any = stepping.budget or (_IMPLICIT_STEPS if solver.is_implicit else _EXPLICIT_STEPS)
     return (
         solver,
         budget,
@@ -208,7 +201,7 @@ def trajectory_stepping(
     max_steps: int | None = None,
 ) -> Stepping:
     """The options of `simulate`, checked, with the defaults for this kind of model."""
-    solver_named(solver)
+    method_named(solver)
     return Stepping.checked(solver, max_steps, rtol, ceiling, step)
 
 

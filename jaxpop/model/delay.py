@@ -141,9 +141,9 @@ class DelayModel(AbstractModel):
     def start(self, initial: Initial) -> Densities:
         """`state`, for densities that must be in range, as must the history."""
         density = super().start(initial)
-        if is_traced((self, density)) or is_traced(opening := _opening(self, density)):
+        if is_traced((self, density)) or is_traced(opening := _opening.on_host(self, density)):
             return density
-        past, rates = map(np.asarray, opening)
+        past, rates = opening
         for i, row in zip(self.sources, past, strict=True):
             allowed = FINITE if self.signed[i] else NONNEGATIVE
             allowed.require(row, f"the history of {self.names[i]}")

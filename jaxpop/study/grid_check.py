@@ -1,11 +1,13 @@
 """How much of a result is owed to its grid: a sample of members, run again on a finer one."""
 
+from __future__ import annotations
+
 import warnings
 from collections.abc import Callable, Sequence
 
 import numpy as np
-import xarray as xr
 
+from jaxpop._deferred import xr
 from jaxpop._errors import JaxpopWarning
 from jaxpop.batching.classification import at_edges, labels
 from jaxpop.batching.sweep import Sweep

@@ -1,10 +1,12 @@
 """What `simulate` and its like give for a model, as the dataset that a study would give."""
 
+from __future__ import annotations
+
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
+from jaxpop._deferred import xr
 from jaxpop._errors import InputError
 from jaxpop.batching.job import Variable
 from jaxpop.batching.sweep import Sweep

@@ -1,5 +1,7 @@
 """The folder that a run writes: `result.nc`, `summary.csv` and the figures."""
 
+from __future__ import annotations
+
 import errno
 import importlib
 import os
@@ -11,9 +13,8 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import filelock
-import h5py
-import xarray as xr
 
+from jaxpop._deferred import h5py, xr
 from jaxpop._errors import InputError, JaxpopWarning
 from jaxpop.batching.job import Variable
 from jaxpop.batching.store import (
@@ -51,7 +52,7 @@ def atomically(path: Path) -> Iterator[Path]:
 def import_writers(figures: bool) -> None:
     """They take a second to import, which can pass while the compiler works."""
     drawing = ("jaxpop.plot", "matplotlib.backends.backend_agg") * figures
-    for module in ("h5netcdf", *drawing):
+    for module in ("xarray", "h5netcdf", *drawing):
         importlib.import_module(module)
 
 
@@ -64,6 +65,8 @@ class Output:
         self._resumes = identity.owns(self._unfinished)
 
     def _stored(self) -> dict[str, str]:
+        if not (self.folder / RESULT).exists():
+            return {}
         try:
             with h5py.File(self.folder / RESULT) as stored:
                 return {key: str(stored.attrs.get(key, "")) for key in ("fingerprint", "figures")}

@@ -1,5 +1,7 @@
 """From a checked study to its job, and from the job's columns to the result."""
 
+from __future__ import annotations
+
 import dataclasses
 import functools
 import math
@@ -7,9 +9,9 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from jaxpop import _runtime
+from jaxpop._deferred import xr
 from jaxpop.batching import adaptive, runner
 from jaxpop.batching.engine import Engine
 from jaxpop.batching.job import Columns, Job, Variable
@@ -62,7 +64,7 @@ class Plan:
             "width": workers.widest(numbers),
             "state_numbers": numbers,
             "is_line": len(model.state_shape) <= 2,
-            "drafts": _runtime.is_command and sweep.size <= width * workers.count(),
+            "only_job": sweep.size if _runtime.is_command else None,
         }
         self.job = Job(_Analysis(task, context, self.layout), sweep, width, engine, path.chosen())
         later = ["outcome", "outcome_share", "computed", *task.coordinates(context)]

@@ -1,5 +1,7 @@
 """A job's columns as a labelled dataset, and the warnings that it calls for."""
 
+from __future__ import annotations
+
 import functools
 import importlib.metadata
 import json
@@ -8,8 +10,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
+from jaxpop._deferred import xr
 from jaxpop._errors import InputError, JaxpopWarning
 from jaxpop._version import __version__
 from jaxpop.batching.job import Columns, Variable

@@ -1,5 +1,7 @@
 """A result as a NetCDF file, written a slab at a time so that it never has to fit in memory."""
 
+from __future__ import annotations
+
 import io
 import math
 import re
@@ -7,11 +9,9 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import h5netcdf
-import h5py
 import numpy as np
-import xarray as xr
 
+from jaxpop._deferred import h5netcdf, h5py, xr
 from jaxpop._errors import InputError
 from jaxpop.batching.store import release
 

@@ -1,5 +1,7 @@
 """A question about a model, asked of every member of a sweep."""
 
+from __future__ import annotations
+
 import dataclasses
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, closing, nullcontext
@@ -7,9 +9,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from jaxpop import _limits
+from jaxpop._deferred import xr
 from jaxpop._errors import InputError, located, suggestion
 from jaxpop.batching.cluster import ClusterWorkers
 from jaxpop.batching.store import MemoryStore, Store, member_bytes

@@ -1,5 +1,7 @@
 """A result as plain tables: `summary.csv`, and the short one that the command prints."""
 
+from __future__ import annotations
+
 import csv
 import itertools
 import math
@@ -7,8 +9,8 @@ from collections.abc import Iterator, Sequence
 from typing import Any, TextIO
 
 import numpy as np
-import xarray as xr
 
+from jaxpop._deferred import xr
 from jaxpop.batching.classification import classify
 
 _ROW_DIMS = {

@@ -5,8 +5,8 @@ import pytest
 from scipy.linalg import null_space, subspace_angles
 
 import jaxpop
-from jaxpop.linalg.bordered import Bordered
 from jaxpop.linalg import null_space as nulls
+from jaxpop.linalg.bordered import Bordered
 
 
 def conserving(intervals):

@@ -12,13 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from jaxpop._errors import InputError
 from jaxpop.integrate.delay_stepping import DelayStepper, Front, Position
 from jaxpop.integrate.pieces import Piece
-from jaxpop.integrate.solvers import (
-    AbstractSolver,
-    Solver,
-    is_adaptive,
-    is_explicit_runge_kutta,
-    solver_named,
-)
+from jaxpop.integrate.solvers import AbstractSolver, Solver, method_named
 from jaxpop.kernels.status import Status
 from jaxpop.kernels.stepping import Stepping
 from jaxpop.linalg.scales import Scalar
@@ -59,13 +53,15 @@ def delay_stepping(
     max_steps: int | None = None,
 ) -> Stepping:
     """The options of `simulate` or `outcome`, checked."""
-    chosen = solver_named(solver)
-    if not is_explicit_runge_kutta(chosen):
+    if solver == "tsit5":  # The default needs no check, and so a kept program no Diffrax.
+        return Stepping.checked(solver, max_steps or MAX_STEPS, rtol, ceiling, step)
+    chosen = method_named(solver)
+    if not getattr(chosen, "is_explicit_runge_kutta", False):
         raise InputError(
             f"without a habitat the solver must be an explicit Runge-Kutta method, and "
             f"{solver!s:.30} is not. Choose tsit5, dopri5, dopri8, bosh3 or rk4."
         )
-    if step is None and not is_adaptive(chosen):
+    if step is None and not chosen.is_adaptive:
         raise InputError(f"the solver {solver!s:.30} has a fixed step. Give `step`.")
     return Stepping.checked(solver, max_steps or MAX_STEPS, rtol, ceiling, step)
 
@@ -74,7 +70,8 @@ def posed(model: DelayModel, start: Densities, stepping: Stepping) -> tuple[Mean
     longest = jnp.asarray(np.inf if stepping.step is None else stepping.step, float)
     budget: Any = stepping.budget
     problem = Problem(model, start, stepping.ceiling, stepping.rtol, longest)
-    return Means(solver_named(stepping.solver), budget), problem
+    method: Any = method_named(stepping.solver)
+    return Means(method.solver, budget), problem
 
 
 class Run(eqx.Module):

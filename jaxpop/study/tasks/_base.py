@@ -1,5 +1,7 @@
 """What every task provides, and the variables that several of them share."""
 
+from __future__ import annotations
+
 import abc
 import functools
 import operator
@@ -9,9 +11,9 @@ from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-import xarray as xr
 from pydantic import Field
 
+from jaxpop._deferred import xr
 from jaxpop._errors import InputError, suggestion
 from jaxpop.batching import states
 from jaxpop.batching.blueprint import Blueprint, Values

@@ -1,15 +1,17 @@
 """What the tasks that follow curves share."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Mapping
 from enum import IntEnum
 from typing import Annotated, Any
 
 import numpy as np
-import xarray as xr
 from pydantic import Field
 
+from jaxpop._deferred import xr
 from jaxpop.batching.job import Variable
-from jaxpop.kernels.equilibrium import Start
+from jaxpop.continuation.equilibrium import Start
 from jaxpop.kernels.status import REMEDIES, Status
 from jaxpop.study.tasks._base import Task
 

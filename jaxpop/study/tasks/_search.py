@@ -1,14 +1,16 @@
 """What the tasks that search a box of parameters share."""
 
+from __future__ import annotations
+
 import functools
 import warnings
 from collections.abc import Awaitable, Callable, Iterable
 from typing import Annotated, Any, Self
 
 import numpy as np
-import xarray as xr
 from pydantic import Field
 
+from jaxpop._deferred import xr
 from jaxpop._errors import JaxpopWarning, located
 from jaxpop.batching import states
 from jaxpop.batching.driving import Member
@@ -72,7 +74,8 @@ class SearchTask(_base.Task):
     ) -> Optimum:
         """From the parameters' own values, and from the first points of a Sobol sequence."""
         own = self.box.shares(np.array([member.values[name] for name in self.over]))
-        starts = np.vstack([own, _sobol(len(self.over), self.starts - 1)])
+        # The sequence is slow to import, which a rehearsal leaves for while the compiler works.
+        starts = np.vstack([own, *([] if member.rehearses else _sobol(len(own), self.starts - 1))])
         budget = self.max_evaluations or _EVALUATIONS * (1 + len(self.over))
         return await minimum(lambda at: evaluate(self.moved(member, at)), self.box, starts, budget)
 

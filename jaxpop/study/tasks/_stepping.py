@@ -4,13 +4,13 @@ from typing import Annotated, Any
 
 from pydantic import Field, PlainValidator
 
-from jaxpop.integrate.solvers import solver_named
+from jaxpop.integrate.solvers import method_named
 from jaxpop.study.tables import Count, Positive
 from jaxpop.study.tasks._base import Task
 
 
 def _solver(solver: Any) -> Any:
-    solver_named(solver)
+    method_named(solver)
     return solver
 
 

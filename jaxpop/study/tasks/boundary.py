@@ -1,12 +1,14 @@
 """The edges of the zones in a plane of two parameters, as curves."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 from typing import Annotated, Any, Self
 
 import numpy as np
-import xarray as xr
 from pydantic import Field
 
+from jaxpop._deferred import xr
 from jaxpop._errors import InputError, located
 from jaxpop.batching import states
 from jaxpop.batching.driving import Member

@@ -1,13 +1,15 @@
 """Steady states along one parameter, with their folds, Hopf points and invasions."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterable
 from typing import Annotated, Any, Self
 
 import numpy as np
-import xarray as xr
 from pydantic import Field
 
+from jaxpop._deferred import xr
 from jaxpop._errors import located
 from jaxpop.batching import states
 from jaxpop.batching.driving import Member, together

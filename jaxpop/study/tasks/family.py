@@ -1,15 +1,17 @@
 """A continuous family of steady states, and what a perturbation leaves of it."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterable, Mapping
 from typing import Annotated, Any, Self
 
 import jax
 import numpy as np
-import xarray as xr
 from jaxtyping import Array
 from pydantic import Field
 
+from jaxpop._deferred import xr
 from jaxpop._errors import InputError, located
 from jaxpop.batching import states
 from jaxpop.batching.blueprint import Values
@@ -42,7 +44,7 @@ def _may_have_family(model: Model, species: tuple[str, ...]) -> Array:
     """Whether the conditions hold, or the resource is even, where any mixture may be steady."""
     xp = library(model)
     even = xp.array([xp.all(rise == 0) for rise in model.habitat.resource_rise]).all()
-    return jax.tree.map(xp.asarray, conditions(model, species=species)).holds | even
+    return conditions.on_host(model, species=species).holds | even
 
 
 def _require_some_family(context: _base.Context, species: tuple[str, ...]) -> None:
@@ -65,7 +67,7 @@ def _require_some_family(context: _base.Context, species: tuple[str, ...]) -> No
             return
     whose = "no member has a family. In the first," if sweep.size > 1 else "there is no family:"
     fewer = ", or name only the species that meet them in `shares`" * (len(species) > 2)
-    failures = conditions(model, species=species).failures()[:4]
+    failures = conditions.on_host(model, species=species).failures()[:4]
     raise InputError(
         f"{whose} the {'; the '.join(failures)}. Meet these "
         f"conditions{fewer}; `perturb` then tells what other values leave of the family."

@@ -1,13 +1,15 @@
 """The parameters that best explain observed densities."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 from typing import Annotated, Any, Self
 
 import numpy as np
-import xarray as xr
 from jaxtyping import Array
 from pydantic import Field
 
+from jaxpop._deferred import xr
 from jaxpop._errors import InputError, located
 from jaxpop.batching.blueprint import Values
 from jaxpop.batching.driving import Member

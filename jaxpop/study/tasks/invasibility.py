@@ -1,12 +1,14 @@
 """Whether each of two species can invade the other."""
 
+from __future__ import annotations
+
 import re
 from collections.abc import Iterable
 from typing import Any, Self
 
 import numpy as np
-import xarray as xr
 
+from jaxpop._deferred import xr
 from jaxpop._errors import InputError
 from jaxpop.batching import states
 from jaxpop.batching.invasibility import Invasion, against_the_other, zone_of

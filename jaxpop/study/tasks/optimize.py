@@ -1,14 +1,16 @@
 """The parameters at which a function of the steady state is greatest or least."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 from typing import Annotated, Any, Self
 
 import jax.numpy as jnp
 import numpy as np
-import xarray as xr
 from jaxtyping import Array
 from pydantic import PlainValidator
 
+from jaxpop._deferred import xr
 from jaxpop._errors import InputError, located
 from jaxpop.batching.blueprint import Values
 from jaxpop.batching.driving import Member

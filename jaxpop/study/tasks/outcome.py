@@ -1,12 +1,14 @@
 """Who survives."""
 
+from __future__ import annotations
+
 import math
 from collections.abc import Iterable
 from typing import Any, Self
 
 import numpy as np
-import xarray as xr
 
+from jaxpop._deferred import xr
 from jaxpop._errors import InputError, located
 from jaxpop.batching import states
 from jaxpop.batching.adaptive import require_ordered

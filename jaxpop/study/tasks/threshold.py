@@ -1,10 +1,11 @@
 """Where an invasion exponent, or the leading eigenvalue, crosses zero."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable
 from typing import Any, Self
 
-import xarray as xr
-
+from jaxpop._deferred import xr
 from jaxpop._errors import InputError, located
 from jaxpop.batching import states
 from jaxpop.batching.driving import Member

@@ -1,0 +1,192 @@
+"""L-stable Rosenbrock methods, with the exact banded Jacobian."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, ClassVar, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, PyTree
+
+from jaxpop.compilation import path
+from jaxpop.linalg.direct import Factored
+from jaxpop.linalg.stencil import Field, Stencil
+
+Row = tuple[float, ...]
+
+
+class _Tableau(NamedTuple):
+    """(1/(gamma h) - J) k_i = f(t + at_i h, y + sum a_ij k_j) + sum c_ij k_j / h + drift_i h f_t.
+
+    Both methods are stiffly accurate: the last stage's argument is the embedded solution, and
+    the last k is the error estimate.
+    """
+
+    gamma: float
+    a: tuple[Row, ...]
+    c: tuple[Row, ...]
+    at: Row
+    drift: Row
+    bend: tuple[Row, Row]
+
+
+_A5 = (1.221224509226641, 6.019134481288629, 12.53708332932087, -0.6878860361058950)
+_TABLEAUX = {
+    # Rodas3: Sandu and others, Atmospheric Environment 31, 1997.
+    3: _Tableau(
+        gamma=0.5,
+        a=((), (0,), (2, 0), (2, 0, 1)),
+        c=((), (4,), (1, -1), (1, -1, -8 / 3)),
+        at=(0, 0, 1, 1),
+        drift=(0.5, 1.5, 0, 0),
+        bend=((3, -1, 1), ()),
+    ),
+    # RODAS: Hairer and Wanner, Solving Ordinary Differential Equations II.
+    4: _Tableau(
+        gamma=0.25,
+        a=(
+            (),
+            (1.544,),
+            (0.9466785280815826, 0.2557011698983284),
+            (3.314825187068521, 2.896124015972201, 0.9986419139977817),
+            _A5,
+            (*_A5, 1),
+        ),
+        c=(
+            (),
+            (-5.6688,),
+            (-2.430093356833875, -0.2063599157091915),
+            (-0.1073529058151375, -9.594562251023355, -20.47028614809616),
+            (7.496443313967647, -10.24680431464352, -33.99990352819905, 11.70890893206160),
+            (
+                8.083246795921522,
+                -7.981132988064893,
+                -31.52159432874371,
+                16.31930543123136,
+                -6.058818238834054,
+            ),
+        ),
+        at=(0, 0.386, 0.21, 0.63, 1, 1),
+        drift=(0.25, -0.1043, 0.1035, -0.0362, 0, 0),
+        bend=(
+            (
+                10.12623508344586,
+                -7.487995877610167,
+                -34.80091861555747,
+                -7.992771707568823,
+                1.025137723295662,
+            ),
+            (
+                -0.6762803392801253,
+                6.087714651680015,
+                16.43084320892478,
+                24.76722511418386,
+                -6.594389125716872,
+            ),
+        ),
+    ),
+}
+
+
+NAMES = {"rodas3": 3, "rodas4": 4}
+
+
+def _combined(base: Field, weights: Row, stages: Sequence[Field], factor: ArrayLike = 1) -> Field:
+    for weight, stage in zip(weights, stages, strict=False):
+        if not isinstance(weight, int) or weight:
+            base = base + (weight * factor) * stage
+    return base
+
+
+def cubic(s: ArrayLike, y0: Field, y1: Field, bend: tuple[Field, Field]) -> Field:
+    """Dense output from the stages alone, since f itself magnifies stiff errors."""
+    return (1 - s) * y0 + s * (y1 + (1 - s) * (bend[0] + s * bend[1]))
+
+
+class Attempt(NamedTuple):
+    """What a method makes of one step, before its error is judged."""
+
+    y: Array
+    error: Any
+    dense: PyTree
+    memory: PyTree = None
+    succeeded: ArrayLike = True
+    midpoint_factors: Factored | None = None
+    """Those of 2/h - J, if the method had them anyway."""
+
+
+class Rodas(eqx.Module):
+    """The `solvers.Method` of this order."""
+
+    order: int = eqx.field(static=True)
+    is_adaptive: ClassVar[bool] = True
+    is_implicit: ClassVar[bool] = True
+
+    def with_tolerances(self, rtol: ArrayLike, size: Array) -> Self:
+        return self
+
+    def with_both_derivatives(self) -> Self:
+        return self
+
+    def first_memory(self, system: Any, t: Array, h: Array, y: Field) -> None:
+        return None
+
+    def within(self, h: Array, dense: PyTree, fraction: ArrayLike) -> Field:
+        return cubic(fraction, **dense)
+
+    def attempt(self, system: Any, t0: Array, t1: Array, y: Field, memory: PyTree) -> Attempt:
+        return self.stages(lambda t, y: system.rate(y, t), system, t0, t1, y, 1.0)
+
+    def stages(
+        self,
+        slope: Callable[[Any, Field], Field],
+        system: Any,
+        t0: Any,
+        t1: Any,
+        y0: Field,
+        direction: Any,
+    ) -> Attempt:
+        """One step along `slope`, whose Jacobian is that of `system`."""
+        # Members of a batch that have ended take empty steps, whose NaN would reach gradients.
+        length = jnp.where(t1 == t0, jnp.finfo(y0.dtype).eps ** 2, t1 - t0)
+        tableau, h = _TABLEAUX[self.order], direction * length
+        jacobian: Stencil = system.jacobian(y0, direction * t0)
+        matrix = Factored((-jacobian).plus_diagonal(1 / (tableau.gamma * h)))
+        trend = None
+        if not system.autonomous:
+            trend = jax.jacfwd(lambda t: slope(t, y0))(jnp.asarray(t0, y0.dtype))
+
+        def stage(latest_first: tuple[Field, ...], row: Any) -> tuple[tuple[Field, ...], None]:
+            a, c, at, drift = row
+            rate = slope(t0 + at * length, _combined(y0, a, latest_first))
+            rhs = _combined(rate, c, latest_first, 1 / h)
+            k = matrix.solve(rhs if trend is None else rhs + drift * length * trend)
+            return (k, *latest_first[:-1]), None
+
+        count = len(tableau.at)
+        a, c = (
+            tuple((*row[::-1], *[0] * count)[: count - 1] for row in rows)
+            for rows in (tableau.a, tableau.c)
+        )
+        stages = (jnp.zeros_like(y0),) * count
+        # Each solve is compiled anew where it stands, which pays only on the busiest path.
+        if self.order == 3 and y0.ndim == 2 and path.current() == "cpu":
+            for row in zip(a, c, tableau.at, tableau.drift, strict=True):
+                stages, _ = stage(stages, row)
+        else:
+            columns = (
+                tuple(np.array(a, float).T),
+                tuple(np.array(c, float).T),
+                *map(np.array, (tableau.at, tableau.drift)),
+            )
+            stages, _ = jax.lax.scan(
+                stage, stages, jax.tree.map(lambda v: v.astype(y0.dtype), columns)
+            )
+        stages = stages[::-1]
+        y1 = _combined(y0, tableau.a[-1], stages) + stages[-1]
+        bend = tuple(_combined(jnp.zeros_like(y0), row, stages) for row in tableau.bend)
+        dense = {"y0": y0, "y1": y1, "bend": bend}
+        return Attempt(
+            y1, stages[-1], dense, midpoint_factors=matrix if tableau.gamma == 0.5 else None
+        )
