@@ -31,6 +31,13 @@ if TYPE_CHECKING:
     from jaxpop.model.model import Model as Model
     from jaxpop.model.species import Species as Species
     from jaxpop.notebook.explorer import explore as explore
+    from jaxpop.study.functions import boundary as boundary
+    from jaxpop.study.functions import branch as branch
+    from jaxpop.study.functions import family as family
+    from jaxpop.study.functions import fit as fit
+    from jaxpop.study.functions import invasibility as invasibility
+    from jaxpop.study.functions import optimize as optimize
+    from jaxpop.study.functions import threshold as threshold
     from jaxpop.study.labelled import to_dataset as to_dataset
     from jaxpop.study.landscape import read_density as read_density
     from jaxpop.study.landscape import read_habitat as read_habitat
@@ -54,6 +61,13 @@ _HOMES = {
     "spectrum": "kernels.spectrum",
     "invasion_exponent": "kernels.spectrum",
     "cosymmetry": "kernels.cosymmetry",
+    "boundary": "study.functions",
+    "branch": "study.functions",
+    "family": "study.functions",
+    "fit": "study.functions",
+    "invasibility": "study.functions",
+    "optimize": "study.functions",
+    "threshold": "study.functions",
     "Sweep": "batching.sweep",
     "Study": "study.study",
     "load": "study.loading",

@@ -1,8 +1,9 @@
 """A small study file, and edits to it."""
 
-from unittest import mock
+from contextlib import contextmanager
 
-from jaxpop.batching.job import Job
+import jax
+
 from jaxpop.batching.workers import LocalWorkers
 
 TEXT = """\
@@ -49,6 +50,20 @@ def written(folder, *edits, encoding="utf-8", newline="\n"):
 
 
 def identity(study):
-    """That of a study, without the seconds that it takes to trace the variables' layout."""
-    with mock.patch.object(Job, "layout", return_value=[]):
-        return study._identity(study._plan(LocalWorkers("cpu")))
+    return study._identity(study._plan(LocalWorkers("cpu")))
+
+
+@contextmanager
+def compilations():
+    """The name of each function that XLA compiles meanwhile, on any thread."""
+    names = []
+
+    def listen(event, _, fun_name="", **__):
+        if "backend_compile" in event:
+            names.append(fun_name.removeprefix("jit(").removesuffix(")"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield names
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)

@@ -4,6 +4,7 @@ A narrow program takes one member, and compiles in half the time. A wide one tak
 whatever the size of the sweep, and is several times faster for each.
 """
 
+import concurrent.futures
 import dataclasses
 import threading
 from collections.abc import Sequence
@@ -14,7 +15,7 @@ import numpy as np
 
 from jaxpop.compilation.kernel import Kernel
 from jaxpop.compilation.path import Path
-from jaxpop.compilation.programs import Layout, Program, Signature, program
+from jaxpop.compilation.programs import Layout, Program, Results, Signature, program
 
 _FULL_LANES = 16
 """From this size of batch on, a wide program is the faster one to run."""
@@ -47,19 +48,28 @@ class Pulse:
 class Rehearsal:
     """A run in which each kernel begins to compile and answers with ones, which mean success.
 
-    So the next kernel is traced while the last one compiles on another core.
+    So the next kernel is traced while the last one compiles on another core. If it is
+    `thorough`, it also takes in the kernels that few members need.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, thorough: bool = False) -> None:
+        self.thorough = thorough
         self._seen: set[Program] = set()
         self._quiet = 0
+
+    @staticmethod
+    def _results(chosen: Program) -> Results:
+        return chosen.results
+
+    def wait(self) -> None:
+        concurrent.futures.wait([chosen.begin() for chosen in self._seen])
 
     def answer(self, chosen: Program, count: int) -> Any:
         self._quiet = self._quiet + 1 if chosen in self._seen else 0
         if self._quiet > _QUIET_CALLS:
             raise StoppedError
         self._seen.add(chosen)
-        structure, shapes, _ = chosen.results
+        structure, shapes, _ = self._results(chosen)
         ones = [np.broadcast_to(np.ones((), dtype), (count, *shape)) for shape, dtype in shapes]
         return jax.tree.unflatten(structure, ones)
 

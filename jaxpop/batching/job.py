@@ -58,8 +58,10 @@ class Job:
         """The results of the members with these flat indices."""
         return self._run(members, device, pulse=pulse or Pulse())
 
-    def rehearse(self, device: Any) -> None:
+    def rehearse(self, device: Any, thorough: bool = False) -> Rehearsal:
         """Begin to compile the programs that a chunk will most likely need."""
+        rehearsal = Rehearsal(thorough)
         with contextlib.suppress(StoppedError):
             crowd = min(self.width, self.sweep.size)
-            self._run(np.zeros(1, int), device, rehearsal=Rehearsal(), crowd=crowd)
+            self._run(np.zeros(1, int), device, rehearsal=rehearsal, crowd=crowd)
+        return rehearsal

@@ -110,7 +110,7 @@ class Members:
         self, needed: Any, otherwise: State, kernel: Kernel[..., State], *own: Any, **shared: Any
     ) -> State:
         if self.engine.rehearsal:
-            needed = np.full(self.count, kernel.usual)
+            needed = np.full(self.count, kernel.usual or self.engine.rehearsal.thorough)
         if needed.all():
             return self.solve(kernel, *own, needed, **shared)
         if not len(rows := np.flatnonzero(needed)):

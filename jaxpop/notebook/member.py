@@ -58,10 +58,11 @@ def _usual_times(study: Study) -> Any:
 
 
 class Probe:
-    """Computes members of a study. Each kernel compiles when a member first needs it."""
+    """Computes members of a study. Only the first one compiles."""
 
     def __init__(self, study: Study, times: Any = None) -> None:
         self._study, model = study, study.build()[0]
+        self._is_ready = False
         ceiling = {key: study.task[key] for key in ("ceiling",) if key in study.task}
         self._simulate = {
             "kind": "simulate",
@@ -78,13 +79,17 @@ class Probe:
         start = {STATES: fixed.pop(STATES)[None]} if holds_states(values) else {}
         study = self._study.replace(task=task, parameters=fixed, sweep=Sweep.crossed(**start))
         with closing(LocalWorkers("cpu")) as workers:
+            if not self._is_ready:
+                study._plan(workers).job.rehearse(workers.device, thorough=True).wait()
             result = study._in_memory(workers, progress=False)
         return result.squeeze(study.sweep.dims, drop=True).assign_attrs(title="")
 
     def __call__(self, values: Mapping[str, Any]) -> Member:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", JaxpopWarning)  # `Member.words` tells of a failure.
-            return Member(self._run(self._simulate, values), self._run(self._end, values))
+            member = Member(self._run(self._simulate, values), self._run(self._end, values))
+        self._is_ready = True
+        return member
 
 
 def figure_of(member: Member) -> Figure:

@@ -106,6 +106,11 @@ class FunctionFactory(ModelFactory):
             )
         return FunctionFactory(functools.partial(self.function, refine=2))
 
+    def arguments_with_defaults(self) -> list[str]:
+        """The names that are parameters even if nobody gives them a value."""
+        arguments = inspect.signature(self.function).parameters.values()
+        return [argument.name for argument in arguments if isinstance(argument.default, float)]
+
     def defaults(self, given: Iterable[str]) -> dict[str, Any]:
         """The numbers that the function takes by default. Its arguments must cover `given`."""
         arguments = inspect.signature(self.function).parameters.values()
@@ -117,7 +122,7 @@ class FunctionFactory(ModelFactory):
         for name, argument in named.items():
             if argument.default is argument.empty and name not in given:
                 raise InputError(f"'{name}' has no value. Put it in `parameters` or in the sweep.")
-        return {name: a.default for name, a in named.items() if isinstance(a.default, float)}
+        return {name: named[name].default for name in self.arguments_with_defaults()}
 
     def build(self, values: Values) -> tuple[AbstractModel, Initial]:
         takes_states = STATES in inspect.signature(self.function).parameters

@@ -11,7 +11,7 @@ import jaxpop
 from jaxpop import InputError, JaxpopWarning, Sweep, _installation
 from jaxpop.batching import missing_gpu, workers
 from jaxpop.batching.cluster import ClusterWorkers
-from jaxpop.batching.job import Job, Variable
+from jaxpop.batching.job import Job
 
 
 @pytest.fixture
@@ -30,7 +30,7 @@ def cluster():
 
 @pytest.mark.smoke
 def test_a_worker_is_checked_for_every_chunk(cluster, monkeypatch):
-    job = Job((lambda v: [Variable("y", (), v["x"] / 3, "")],), {}, Sweep.crossed(x=[1]), 1)
+    job = Job(lambda v, *_: {"y": v["x"] / 3}, Sweep.crossed(x=[1]), 1, {"width": 1})
 
     def chunk():
         return cluster.submit(job, np.arange(1)).result(60)

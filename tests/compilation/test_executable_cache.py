@@ -6,41 +6,50 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from small_study import compilations
 
 from jaxpop import _installation, _runtime
-from jaxpop.batching.job import Program, Variable
-from jaxpop.compilation import executable_cache
+from jaxpop.compilation import executable_cache, programs
+from jaxpop.compilation.kernel import kernel
 from jaxpop.linalg import dense
 
 CPU = jax.devices("cpu")[0]
 
 
-def doubled(values):
-    return [Variable("y", (), 2 * values["x"], "")]
+def doubled(x):
+    return 2 * x
 
 
-def singular_value(values):
-    return [Variable("y", (), dense.svd(jnp.eye(2) * 2 * values["x"])[1][0], "")]
+def singular_value(x):
+    return dense.svd(jnp.eye(2) * 2 * x[0])[1][:1]
 
 
 @pytest.fixture
-def compiles(tmp_path, monkeypatch):
-    """Runs a stage as a new process would, and tells whether it had to be compiled."""
-    monkeypatch.setattr(_runtime, "command_cache", tmp_path)
-    calls, compile_ = [], jax.stages.Lowered.compile
-    monkeypatch.setattr(
-        jax.stages.Lowered, "compile", lambda *a: (calls.append(1), compile_(*a))[1]
-    )
-
-    def run(stage=doubled, width=1):
-        calls.clear()
-        executable_cache._surroundings.cache_clear()
-        program = Program(stage, (), (("x", (width,)),), "cpu", CPU, False)
-        assert program({}, {"x": np.full(width, 1.5)})["y"].tolist() == [3] * width
-        return bool(calls)
-
-    yield run
+def folder(tmp_path, monkeypatch):
+    monkeypatch.setattr(_runtime, "cache_folder", lambda: tmp_path)
+    monkeypatch.setattr(programs, "_is_ours", lambda _: True)
+    yield tmp_path
+    programs.forget()
     executable_cache._surroundings.cache_clear()
+
+
+@pytest.fixture
+def compiles(folder):
+    """Runs a kernel as a new process would, and tells whether it had to be compiled."""
+
+    def run(function=doubled, width=1):
+        programs.forget()
+        executable_cache._surroundings.cache_clear()
+        with compilations() as compiled:
+            assert kernel()(function)(np.full(width, 1.5)).tolist() == [3] * width
+        return function.__name__ in compiled
+
+    return run
+
+
+def test_code_other_than_ours_is_never_kept():
+    assert programs.description(dense.guarded)
+    assert programs.description((dense.guarded, doubled)) is None
 
 
 @pytest.mark.smoke

@@ -1,52 +1,50 @@
-import functools
-
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.optimize import brentq
 
+from jaxpop.batching.driving import run
 from jaxpop.continuation.crossing import Sample, find_crossing
 
 FAILED = 7
 FUNCTIONS = {
-    "cosine": lambda x: jnp.cos(x) - x,
-    "steep": lambda x: jnp.exp(20 * x) - 5,
+    "cosine": lambda x: np.cos(x) - x,
+    "steep": lambda x: np.exp(20 * x) - 5,
     "tiny": lambda x: 1e-30 * (x**2 - 0.2),
     "triple": lambda x: (x - 0.3) ** 3,
-    "cusp": lambda x: jnp.cbrt(x - 0.3),
+    "cusp": lambda x: np.cbrt(x - 0.3),
     "at an end": lambda x: x,
-    "jump": lambda x: jnp.where(x < 0.3, -1.0, x),
-    "small jump": lambda x: x - 0.3 + jnp.where(x < 0.3, -1e-4, 1e-4),
+    "jump": lambda x: np.where(x < 0.3, -1.0, x),
+    "small jump": lambda x: x - 0.3 + np.where(x < 0.3, -1e-4, 1e-4),
     "pole": lambda x: 1 / (x - 0.3),
     "positive": lambda x: x + 1,
     "zero": lambda x: 0 * x,
     "twice": lambda x: (x - 0.3) * (x - 0.7),
-    "touches": lambda x: jnp.minimum(0, 1e-8 - (x - 0.3) ** 2),
+    "touches": lambda x: np.minimum(0, 1e-8 - (x - 0.3) ** 2),
     "window": lambda x: (x - 0.3) * (x - 0.3001),
-    "tent": lambda x: jnp.abs(x - 0.3001) - 1e-4,
+    "tent": lambda x: np.abs(x - 0.3001) - 1e-4,
     "bump": lambda x: 1 / 1.01 - 1 / (1 + ((x - 0.301) / 0.01) ** 2),
     "thrice": lambda x: (x - 0.3) * (x - 0.301) * (x - 0.302),
-    "after a jump": lambda x: jnp.where(x < 0.1, -1.0, 0.3 - x),
-    "after a gap": lambda x: jnp.where((x > 0.1) & (x < 0.2), jnp.nan, 0.3 - x),
-    "fails beyond": lambda x: jnp.where(x > 0.6, jnp.nan, x**2 - 0.1),
-    "fails before": lambda x: jnp.where(x > 0.6, jnp.nan, x - 0.9),
+    "after a jump": lambda x: np.where(x < 0.1, -1.0, 0.3 - x),
+    "after a gap": lambda x: np.where((x > 0.1) & (x < 0.2), np.nan, 0.3 - x),
+    "fails beyond": lambda x: np.where(x > 0.6, np.nan, x**2 - 0.1),
+    "fails before": lambda x: np.where(x > 0.6, np.nan, x - 0.9),
 }
 
 
-@functools.partial(jax.jit, static_argnums=1)
-@functools.partial(jax.vmap, in_axes=(0, None))
-def search(number, goes_on):
-    def sample(x, _):
-        value = jax.lax.switch(number, list(FUNCTIONS.values()), x)
-        return Sample(x, value[None], jnp.isnan(value) * FAILED, jnp.sin(x))
+@np.errstate(all="ignore")
+def searched(sample, between, guess=(), **options):
+    async def function(*given):
+        return sample(*given)
 
-    return find_crossing(sample, (0, 1), jnp.zeros(()), goes_on=goes_on)
+    return run(find_crossing(function, between, guess, **options))
 
 
 def crossing(name, goes_on=False):
-    every = search(np.arange(len(FUNCTIONS)), goes_on)
-    return jax.tree.map(lambda leaf: np.asarray(leaf)[list(FUNCTIONS).index(name)], every)
+    def sample(x, _):
+        value = FUNCTIONS[name](np.float64(x))
+        return Sample(x, np.array([value]), np.isnan(value) * FAILED, (np.sin(x),))
+
+    return searched(sample, (0, 1), (0.0,), goes_on=goes_on)
 
 
 @pytest.mark.parametrize("name", ["cosine", "steep", "tiny", "triple", "cusp", "at an end"])
@@ -55,7 +53,7 @@ def test_zero_is_scipys(name):
     root = brentq(function, 0, 1, xtol=1e-14, maxiter=500)
     assert found.found
     assert found.sign == -np.sign(function(1.0))
-    np.testing.assert_allclose([found.x, found.state], [root, np.sin(root)], atol=2e-11)
+    np.testing.assert_allclose([found.x, *found.state], [root, np.sin(root)], atol=2e-11)
 
 
 @pytest.mark.parametrize("name", ["jump", "small jump", "pole"])
@@ -85,11 +83,11 @@ def test_a_walk_may_go_on_past_a_break(name):
 
 def test_a_zero_is_foretold_by_a_watched_value_in_any_decade():
     def sample(x, _):
-        behind = 1e-4 - jnp.log(x / 0.01) ** 2
-        values = jnp.array([jnp.maximum(behind, -1e-6), jnp.minimum(behind, -1e-6)])
-        return Sample(x, values, jnp.zeros((), int), ())
+        behind = 1e-4 - np.log(x / 0.01) ** 2
+        values = np.array([np.maximum(behind, -1e-6), np.minimum(behind, -1e-6)])
+        return Sample(x, values, 0, ())
 
-    found = find_crossing(sample, (1e-3, 1e3), (), watched=2)
+    found = searched(sample, (1e-3, 1e3))
     assert found.x == pytest.approx(0.01 * np.exp(-0.01), abs=2e-8)
 
 
@@ -99,17 +97,15 @@ def test_a_failure_matters_only_before_the_zero():
     assert (found.found, found.keeps_sign, found.code) == (False, False, FAILED)
 
 
-def test_a_walk_finds_the_first_zero_in_few_samples_of_one_trace():
-    traces, guesses = [], []
+def test_a_walk_finds_the_first_zero_in_few_samples():
+    guesses = []
 
     def sample(x, guess):
-        traces.append(x)
-        jax.debug.callback(lambda *pair: guesses.append(pair), x, guess)
-        return Sample(x, jnp.cos(9 * x)[None], jnp.zeros((), int), 1 + 2 * x)
+        guesses.append((x, *guess))
+        return Sample(x, np.cos(9 * x)[None], 0, (1 + 2 * x,))
 
-    found = find_crossing(sample, (0, 1), jnp.ones(()))
+    found = searched(sample, (0, 1), (1.0,))
     assert found.x == pytest.approx(np.pi / 18, abs=2e-11)
-    assert len(traces) == 1
     assert len(guesses) <= 20 + 8  # Bisection would need 30 after the walk.
     x, guess = np.array(guesses[2:]).T
     np.testing.assert_allclose(guess, 1 + 2 * x, atol=1e-9)

@@ -1,40 +1,35 @@
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from jaxpop.batching.driving import run
 from jaxpop.continuation.curve import Tracer
 from jaxpop.continuation.events import Point
 from jaxpop.continuation.polyline import distance, is_crossed
 
 
-@jax.jit
-def trace(height, wall, gap, guess):
-    """The ellipse x^2 + (y / height)^2 = 1 left of `wall`, with events at x = 0.3 and beside it."""
-
-    def level(z):
-        return z[0] ** 2 + (z[1] / height) ** 2 - 1
-
-    def correct(guess, normal):
-        way = jnp.array([-normal[1], normal[0]])
-        z = jax.lax.fori_loop(
-            0, 20, lambda _, z: z - way * level(z) / (jax.grad(level)(z) @ way), guess
-        )
-        tangent = jax.grad(level)(z)[::-1] * jnp.array([-1, 1])
-        tangent *= jnp.sign(tangent @ normal) / jnp.linalg.norm(tangent)
-        tests = jnp.array(
-            [z[0] - wall, jnp.exp(9 * z[0]) - np.exp(2.7), z[0] - 0.3 - gap, jnp.sin(1e7 * z[0])]
-        )
-        noise = jnp.array([0, 0, 0, 2.0])
-        return Point(z, tangent, jnp.ones(2), tests, noise, jnp.abs(level(z)) < 1e-12, ())
-
-    return Tracer(correct, np.arange(4) == 0, 0.1, 400)(guess, jnp.array([0.0, 1.0]))
+@np.errstate(all="ignore")
+def followed(tracer, guess, normal):
+    points, complete = run(tracer(np.array(guess), np.array(normal)))
+    return np.array([p.place for p in points]), np.array([p.zeros for p in points]), complete
 
 
 def traced(height=1.0, wall=2.0, gap=0.2, guess=(-1.1, 0.0)):
-    curve = trace(height, wall, gap, jnp.array(guess))
-    kept = np.asarray(curve.points.found)
-    return np.asarray(curve.points.place)[kept], np.asarray(curve.events)[kept], curve.complete
+    """The ellipse x^2 + (y / height)^2 = 1 left of `wall`, with events at x = 0.3 and beside it."""
+    weights = np.array([1, height**-2])
+
+    async def correct(z, normal):
+        way = np.array([-normal[1], normal[0]])
+        for _ in range(20):
+            z = z - way * (weights @ z**2 - 1) / (2 * weights * z @ way)
+        if not abs(weights @ z**2 - 1) < 1e-12:
+            return None
+        tangent = (weights * z)[::-1] * [-1, 1]
+        tangent *= np.sign(tangent @ normal) / np.linalg.norm(tangent)
+        x = z[0]
+        tests = np.array([x - wall, np.exp(9 * x) - np.exp(2.7), x - 0.3 - gap, np.sin(1e7 * x)])
+        return Point(z, tangent, np.ones(2), tests, np.array([0, 0, 0, 2]), (), np.zeros(4, bool))
+
+    return followed(Tracer(correct, np.arange(4) == 0, 0.1, 400), guess, [0.0, 1.0])
 
 
 @pytest.mark.parametrize("height", [1.0, 0.02])
@@ -71,15 +66,17 @@ def test_events_within_one_step_are_told_apart_and_noise_is_none():
 
 
 def test_a_wary_test_shows_two_zeros_within_a_step():
-    def correct(guess, normal):
+    async def correct(guess, normal):
         x = guess[0]
-        tests = jnp.array([-x, x - 1, (x - 0.3) * (x - 0.302), jnp.abs(x - 0.701) - 0.001])
-        return Point(guess, jnp.sign(normal), jnp.ones(1), tests, 0 * tests, jnp.array(True), ())
+        tests = np.array([-x, x - 1, (x - 0.3) * (x - 0.302), np.abs(x - 0.701) - 0.001])
+        return Point(guess, np.sign(normal), np.ones(1), tests, 0 * tests, (), np.zeros(4, bool))
 
     limits = np.arange(4) < 2
-    curve = Tracer(correct, limits, 0.1, 60, wary=~limits)(jnp.array([0.55]), jnp.ones(1))
-    zeros = curve.points.place[curve.events[:, 2:].any(1), 0]
-    assert curve.complete
+    places, events, complete = followed(
+        Tracer(correct, limits, 0.1, 60, wary=~limits), [0.55], [1.0]
+    )
+    zeros = places[events[:, 2:].any(1), 0]
+    assert complete
     np.testing.assert_allclose(np.sort(zeros), [0.3, 0.302, 0.7, 0.702], atol=1e-10)
 
 
@@ -90,8 +87,8 @@ def test_a_plane_that_misses_the_curve_gives_no_point():
 
 
 def test_a_gap_breaks_a_polyline():
-    line = jnp.array([[0, 0], [1, 0], [np.nan, np.nan], [3, 0], [3, 1]])
-    assert distance(jnp.array([0.5, 0.25]), line) == 0.25
-    assert distance(jnp.array([2.0, 0.0]), line) == 1
-    assert is_crossed(jnp.array([0.5, -1]), jnp.array([0.5, 1]), line)
-    assert not is_crossed(jnp.array([2.0, -1]), jnp.array([2.0, 1]), line)
+    line = np.array([[0, 0], [1, 0], [np.nan, np.nan], [3, 0], [3, 1]])
+    assert distance(np.array([0.5, 0.25]), line) == 0.25
+    assert distance(np.array([2.0, 0.0]), line) == 1
+    assert is_crossed(np.array([0.5, -1]), np.array([0.5, 1]), line)
+    assert not is_crossed(np.array([2.0, -1]), np.array([2.0, 1]), line)

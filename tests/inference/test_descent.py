@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy.optimize import lsq_linear
 
+from jaxpop.batching.driving import run
 from jaxpop.inference.descent import End, Trial, descend
 
 FAILED = 7
@@ -37,21 +38,18 @@ FUNCTIONS = {
 }
 
 
-@jax.jit
-def _descents(number, budget):
-    def value(z):
-        return jax.lax.switch(number, list(FUNCTIONS.values()), z)
-
-    def trial(z):
-        f, slope = value(z), jax.jacfwd(value)(z)
-        noise = 1e-10 * (abs(f) + jnp.nansum(abs(slope)))
-        return Trial(z, f, slope, noise, jnp.isnan(f) * FAILED, 2 * z)
-
-    return jax.vmap(lambda start: descend(trial, start, budget))(STARTS)
-
-
+@np.errstate(all="ignore")
 def descents(name, budget=400):
-    return jax.tree.map(np.asarray, _descents(list(FUNCTIONS).index(name), budget))
+    value_and_slope = jax.jit(lambda z: (FUNCTIONS[name](z), jax.jacfwd(FUNCTIONS[name])(z)))
+
+    async def trial(z):
+        f, slope = jax.device_get(value_and_slope(z))
+        return Trial(
+            z, f, slope, 1e-10 * (abs(f) + np.nansum(abs(slope))), np.isnan(f) * FAILED, 2 * z
+        )
+
+    found = [run(descend(trial, start, budget)) for start in STARTS]
+    return jax.tree.map(lambda *rows: np.array(rows), *found)
 
 
 @pytest.mark.parametrize(

@@ -1,10 +1,8 @@
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxpop import Habitat, Model, Species, Status
-from jaxpop.kernels.assembly import assembled
-from jaxpop.kernels.equilibrium import Rest
+from jaxpop.kernels.assembly import Rest, assembled
 
 
 def test_those_who_can_invade_join_a_state_and_the_others_stay_out():
@@ -17,8 +15,8 @@ def test_those_who_can_invade_join_a_state_and_the_others_stay_out():
             v=Species(1.0, reaction=lambda u, v, w: v * (u / (1 + u) - 0.5 - w)),
             w=Species(1.0, reaction=lambda v, w: w * (v - 9 - w)),
         )
-        rest = Rest(status, model.state([prey, 0.0, 0.0]), jnp.array(False))
-        return assembled(model, model.state([2.0, predator, 0.1]), rest)
+        rest = Rest(status, model.state([prey, 0.0, 0.0]))
+        return assembled(model, model.state([2.0, predator, 0.1]), rest, np.False_)
 
     ok, lost = Status.ok, Status.not_converged
     cases = {

@@ -12,7 +12,7 @@ from jax.lax import linalg
 
 import jaxpop
 from jaxpop.compilation import path
-from jaxpop.integrate import solvers
+from jaxpop.integrate.diffrax_solvers import FromDiffrax
 from jaxpop.linalg import characteristic, dense
 
 PRIMITIVES = ("eig_p", "eigh_p", "svd_p", "qr_p", "lu_p", "triangular_solve_p")
@@ -57,7 +57,7 @@ def test_the_delay_roots_of_a_batch_that_is_padded(finite):
 
 @pytest.mark.smoke
 def test_an_implicit_step_of_diffrax_from_a_state_that_is_lost(finite):
-    solver = solvers.with_tolerances(diffrax.ImplicitEuler(), 1e-9, jnp.ones(2))
+    solver = FromDiffrax(diffrax.ImplicitEuler()).with_tolerances(1e-9, jnp.ones(2)).solver
     term = diffrax.ODETerm(lambda t, y, _: -(y**2))
     step = jax.vmap(lambda y: solver.step(term, 0.0, 0.01, y, None, None, False)[0])
     after = jax.jit(step)(np.array([[1, 1], [1, np.nan]]))

@@ -18,7 +18,6 @@ import typer.main
 
 import jaxpop
 from jaxpop import cli
-from jaxpop.batching.job import Job
 from jaxpop.batching.store import Checkpoint
 from jaxpop.batching.workers import LocalWorkers
 from jaxpop.study.examples import examples
@@ -133,7 +132,7 @@ def in_pairs():
 
 
 def _fingerprint(study):
-    with tempfile.TemporaryDirectory() as out, mock.patch.object(Job, "layout", return_value=[]):
+    with tempfile.TemporaryDirectory() as out:
         with mock.patch.object(jaxpop.Study, "_result", side_effect=KeyboardInterrupt):
             interrupted(study, out, 0)
         return json.loads(Path(out, "unfinished/manifest.json").read_text())["fingerprint"]

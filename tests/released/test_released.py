@@ -4,7 +4,6 @@ import json
 import shutil
 from pathlib import Path
 
-import jax.numpy as jnp
 import numpy as np
 import pytest
 import xarray as xr
@@ -108,8 +107,9 @@ def test_a_python_study_resumes_twice_with_a_variable_that_it_lacked(
     release, tmp_path, monkeypatch
 ):
     shutil.copytree(release / "python/unfinished", tmp_path / "unfinished")
-    member, new = Simulate.member, Variable("new", (), jnp.ones(()), "")
-    monkeypatch.setattr(Simulate, "member", lambda *given: [new, *member(*given)])
+    variables, compute, new = Simulate.variables, Simulate.compute, Variable("new", (), "")
+    monkeypatch.setattr(Simulate, "variables", lambda *given: [new, *variables(*given)])
+    monkeypatch.setattr(Simulate, "compute", lambda *given: compute(*given) | {"new": 1})
     study = stored.python_study()
     with pytest.warns(JaxpopWarning, match="2 of its members were computed again and agree"):
         stored.interrupted(study, tmp_path, 1)

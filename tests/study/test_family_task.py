@@ -186,9 +186,9 @@ def test_an_even_resource_has_a_family_without_the_conditions():
 def test_roots_are_found_between_samples_and_beside_the_ends():
     theta, roots = np.linspace(0, 1, 41), [0.004, 0.51, 0.9]
     selective = -theta * (1 - theta) * np.exp(theta) * np.prod(theta - np.c_[roots], 0)
-    found, stable = interior_roots(jnp.array(selective), jnp.array(1e-12))
-    np.testing.assert_allclose(found[:4], [*roots, np.nan], atol=1e-6)
-    assert stable[:4].tolist() == [True, False, True, False]
+    found, stable = zip(*interior_roots(selective, 1e-12), strict=True)
+    np.testing.assert_allclose(found, roots, atol=1e-6)
+    assert stable == (True, False, True)
 
 
 @pytest.mark.parametrize(

@@ -4,15 +4,14 @@ import errno
 import os
 from pathlib import Path
 
-import jax.numpy as jnp
 import numpy as np
 import pytest
 import xarray as xr
 
 from jaxpop import Habitat, InputError, Model, Species, Study, Sweep
+from jaxpop.batching import states
 from jaxpop.batching.job import Job
 from jaxpop.study import output
-from jaxpop.study.tasks import _base
 from jaxpop.study.tasks.simulate import Simulate
 
 
@@ -20,12 +19,14 @@ from jaxpop.study.tasks.simulate import Simulate
 def _no_stepping(monkeypatch):
     """The folder is the subject here, so a member's means are those of its start."""
 
-    def member(self, setup, values, quick):
-        model, start = setup(values)
-        means = jnp.stack([model.mean(start)] * 2)
-        return [_base.status_variable(0), _base.mean_density_variable(means, "time")]
+    def compute(self, members, context):
+        means = states.means_of(members.model, states.starts(members))
+        return dict.fromkeys(("status", "end_time", "cell_peclet", "density"), 0) | {
+            "bottleneck": np.nan,
+            "mean_density": means[:, None],
+        }
 
-    monkeypatch.setattr(Simulate, "member", member)
+    monkeypatch.setattr(Simulate, "compute", compute)
 
 
 def study(sweep=None, species="u", task=None, **keys):

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import threading
 import time
+from unittest import mock
 
 import jax
 import numpy as np
@@ -17,6 +18,7 @@ from small_study import identity, written
 
 import jaxpop
 from jaxpop import InputError
+from jaxpop.batching.engine import Rehearsal
 from jaxpop.batching.workers import LocalWorkers
 from jaxpop.compilation import path
 from jaxpop.study import output
@@ -140,9 +142,13 @@ def test_a_python_study_is_told_apart_by_its_trace():
 
 @pytest.mark.slow
 def test_several_devices(study, plain, tmp_path):
-    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "3", "JAX_LOG_COMPILES": "1"}
+    environment = os.environ | {
+        "JAXPOP_CACHE": "off",
+        "JAX_NUM_CPU_DEVICES": "3",
+        "JAX_LOG_COMPILES": "1",
+    }
     log, code = finished(study, tmp_path, "--device", "cpu", env=environment)
-    assert (code, log.count("Finished XLA compilation of jit(chunk)") >= 3) == (0, True)
+    assert (code, log.count("Finished XLA compilation of jit(marched)") >= 3) == (0, True)
     assert_same(xr.load_dataset(tmp_path / "result.nc"), plain)
 
 
@@ -173,6 +179,27 @@ def equations(jaxpr):
             yield from equations(inner)
 
 
+def scan_lengths(traced):
+    return {e.params["length"] for e in equations(traced.jaxpr) if e.primitive.name == "scan"}
+
+
+def traces(study, on):
+    """Those of every program that a thorough rehearsal comes to. None is compiled."""
+    found = {}
+
+    def results(program):
+        if program not in found:
+            found[program] = program.trace()
+        return program._results
+
+    with path.forced(on):
+        job = study._plan(LocalWorkers("cpu")).job
+    with mock.patch.object(Rehearsal, "_results", staticmethod(results)):
+        job.rehearse(jax.devices("cpu")[0], thorough=True)
+    assert found
+    return found.values()
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("kind", [*KINDS, "rectangle_map", "perevaryukha_2022/eq17_crisis"])
 def test_every_task_lowers_for_cuda_with_no_callback_and_no_loop_over_nodes(kind):
@@ -181,23 +208,19 @@ def test_every_task_lowers_for_cuda_with_no_callback_and_no_loop_over_nodes(kind
         for name, file in examples().items()
         if kind == name or f'kind = "{kind}"' in file.read_text("utf-8")
     )
-    with path.forced("gpu"):
-        plan = jaxpop.load(next(named))._plan(LocalWorkers("cpu"))
-        nodes = plan.context.state_shape[1:]
-        for stage in range(len(plan.job.stages)):
-            traced = plan.job.program(stage, plan.job.width, jax.devices("cpu")[0]).traced
+    study = jaxpop.load(next(named))
+    nodes = study._context.model.state_shape[1:]
+    for traced in traces(study, "gpu"):
+        with path.forced("gpu"):
             lowered = traced.lower(lowering_platforms=("cuda",)).as_text()
-            assert not any(word in lowered for word in ("callback", "infeed", "outfeed", "lapack_"))
-            lengths = {
-                e.params["length"] for e in equations(traced.jaxpr) if e.primitive.name == "scan"
-            }
-            assert len(nodes) != 1 or nodes[0] not in lengths
+        assert not any(word in lowered for word in ("callback", "infeed", "outfeed", "lapack_"))
+        assert len(nodes) != 1 or nodes[0] not in scan_lengths(traced)
 
 
 def test_the_search_for_loops_over_nodes_finds_those_of_the_cpu_path(tmp_path):
-    job = jaxpop.load(written(tmp_path))._plan(LocalWorkers("cpu")).job
-    traced = job.program(0, job.width, jax.devices("cpu")[0]).traced
-    assert 21 in {e.params["length"] for e in equations(traced.jaxpr) if e.primitive.name == "scan"}
+    assert any(
+        21 in scan_lengths(traced) for traced in traces(jaxpop.load(written(tmp_path)), "cpu")
+    )
 
 
 @pytest.fixture

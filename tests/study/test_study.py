@@ -1,12 +1,9 @@
 """Studies run from Python."""
 
-import logging
-
-import jax
 import numpy as np
 import pytest
 from reference import Line, hill
-from small_study import TEXT, written
+from small_study import TEXT, compilations, written
 
 import jaxpop
 from jaxpop import Habitat, InputError, JaxpopWarning, Model, Species, Status, Study, Sweep
@@ -45,11 +42,11 @@ def test_a_sweep_over_starts_gives_shares(study):
     assert shares == {"u alone": 0.75, "v alone": 0.25, "u and v": 0}
 
 
-def test_new_values_compile_nothing(study, caplog):
+def test_new_values_compile_nothing(study):
     study.run()
-    with jax.log_compiles(), caplog.at_level(logging.WARNING):
+    with compilations() as compiled:
         result = study.replace(parameters={"beta": 0.05}).run()
-    assert "ompil" not in caplog.text
+    assert compiled == []
     np.testing.assert_allclose(
         result.mean_density[0, 0], exact_means(0, 0.05, introduced(0.01)), atol=1e-7
     )

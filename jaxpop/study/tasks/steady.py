@@ -56,6 +56,7 @@ def _has_invasions(model: AbstractModel) -> bool:
 
 def _invasions(members: Members, density: np.ndarray) -> _Part:
     absent = (density == 0).reshape(*density.shape[:2], -1).all(2)
+    absent |= bool(members.engine.rehearsal and members.engine.rehearsal.thorough)
     values, status = np.full(absent.shape, np.nan), np.zeros(absent.shape, int)
     for species in np.flatnonzero(absent.any(0)):
         rows = np.flatnonzero(absent[:, species])
