@@ -3,21 +3,29 @@
 import html
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
-import equinox as eqx
 import numpy as np
 
 from jaxpop.compilation.tracing import is_traced
-from jaxpop.model.grid import AXES, SIDES
+from jaxpop.model.grid import AXES, SIDES, Grid
 from jaxpop.model.user_function import UserFunction
 
-if TYPE_CHECKING:
-    from jaxpop.model.habitat import Habitat
-    from jaxpop.model.model import Model
-    from jaxpop.model.transport import Motion
-
 _PICTURE_CELLS = 48
+"""Along a side of a map. Each cell is an SVG element, which a notebook has to store."""
+
+
+class _Motion(Protocol):
+    """One species' coefficients along one axis. None is a term that it does not have."""
+
+    @property
+    def diffusion(self) -> Any: ...
+    @property
+    def resource_taxis(self) -> Any: ...
+    @property
+    def taxis(self) -> Sequence[Any]: ...
+    @property
+    def drift(self) -> Any: ...
 
 
 def number(value: Any) -> str:
@@ -42,7 +50,7 @@ def _sum(terms: Iterable[str]) -> str:
     return " + ".join(terms).replace("+ −", "− ")
 
 
-def _flux(name: str, motion: "Motion", names: Sequence[str], gradient: str) -> str:
+def _flux(name: str, motion: _Motion, names: Sequence[str], gradient: str) -> str:
     """Minus the flux along one axis."""
     pulls = zip((motion.resource_taxis, *motion.taxis), ("p", *names), strict=True)
     velocity = [f"{number(c)} {gradient}{target}" for c, target in pulls if c is not None]
@@ -51,11 +59,13 @@ def _flux(name: str, motion: "Motion", names: Sequence[str], gradient: str) -> s
     return f"{spreading} − {name} ({_sum(velocity)})" if velocity else spreading
 
 
-def _equations(model: "Model") -> Iterator[str]:
-    names = model.names
+def equations(
+    names: Sequence[str], motions_by_axis: Sequence[Sequence[_Motion]], growths: Sequence[Any]
+) -> Iterator[str]:
+    """A line for each species."""
     crowd = ("({})" if len(names) > 1 else "{}").format(" + ".join(names))
-    for i, (name, growth) in enumerate(zip(names, model.growth, strict=True)):
-        motions = [transport.motions[i] for transport in model.transport]
+    for i, (name, growth) in enumerate(zip(names, growths, strict=True)):
+        motions = [along[i] for along in motions_by_axis]
         if len({_flux(name, motion, names, "∇") for motion in motions}) == 1:
             terms = [f"∇·({_flux(name, motions[0], names, '∇')})"]
         else:
@@ -68,16 +78,13 @@ def _equations(model: "Model") -> Iterator[str]:
         yield f"∂{name}/∂t = {_sum(terms)}"
 
 
-def model_text(model: "Model") -> str:
-    return "\n".join([*_equations(model), habitat_text(model.habitat)])
-
-
-def habitat_text(habitat: "Habitat") -> str:
-    axes = habitat.grid.axes
+def habitat_text(grid: Grid, resource: Any, pieces: int, scheme: str) -> str:
+    """One line. `resource` is NaN outside the habitat, or None if it is not known yet."""
+    axes = grid.axes
     size = " × ".join(number(axis.length) for axis in axes)
     counts = " × ".join(str(axis.intervals) for axis in axes)
-    grid = f"{counts} {'pixels' if axes[0].pixels else 'intervals'}"
-    pieces = f", in {habitat.pieces} pieces" * (habitat.pieces > 1)
+    cells = f"{counts} {'pixels' if axes[0].pixels else 'intervals'}"
+    split = f", in {pieces} pieces" * (pieces > 1)
     sides = {
         side: kind.replace("_", " ")
         for pair, axis in zip(SIDES, axes, strict=False)
@@ -85,17 +92,14 @@ def habitat_text(habitat: "Habitat") -> str:
     }
     edges = ", ".join(f"{side} {kind}" for side, kind in sides.items())
     edges = sides["left"] if len(set(sides.values())) == 1 else edges
-    known = eqx.is_array(habitat.resource) and not is_traced(habitat)
-    resource = number(habitat.shown(habitat.resource)) if known else "?"
     return (
-        f"Habitat of size {size} on {grid}{pieces}; resource p = {resource}; "
-        f"edges: {edges}; {habitat.scheme} scheme"
+        f"Habitat of size {size} on {cells}{split}; resource p = {number(resource)}; "
+        f"edges: {edges}; {scheme} scheme"
     )
 
 
-def _picture(habitat: "Habitat") -> str:
+def picture(grid: Grid, resource: np.ndarray) -> str:
     """The resource as a profile, or as a map with north up."""
-    resource = np.asarray(habitat.shown(habitat.resource))
     stride = math.ceil(max(resource.shape) / _PICTURE_CELLS ** (3 - resource.ndim))
     share = np.nan_to_num(resource / np.nanmax(resource))[
         (slice(None, None, stride),) * resource.ndim
@@ -105,7 +109,7 @@ def _picture(habitat: "Habitat") -> str:
         box, height = f"{len(share) - 1} 1", 50
         shapes = f'<polygon points="0,1 {outline} {len(share) - 1},1"/>'
     else:
-        width, depth = (float(axis.length) for axis in habitat.grid.axes)
+        width, depth = (float(axis.length) for axis in grid.axes)
         box, height = "{} {}".format(*share.shape), np.clip(240 * depth / width, 20, 400)
         shapes = "".join(
             f'<rect x="{i}" y="{j}" width="1" height="1" opacity="{0.1 + 0.9 * value:.2f}"/>'
@@ -118,6 +122,5 @@ def _picture(habitat: "Habitat") -> str:
     )
 
 
-def as_html(text: str, habitat: "Habitat | None") -> str:
-    picture = "" if habitat is None or is_traced(habitat) else _picture(habitat)
-    return f'<pre style="white-space: pre-wrap">{html.escape(text)}</pre>{picture}'
+def as_html(text: str, svg: str) -> str:
+    return f'<pre style="white-space: pre-wrap">{html.escape(text)}</pre>{svg}'

@@ -90,10 +90,18 @@ class Habitat(eqx.Module):
         self.pieces, self.piece = _pieces(grid, inside)
 
     def __repr__(self) -> str:
-        return display.habitat_text(self)
+        known = eqx.is_array(self.resource) and not is_traced(self)
+        resource = self.shown(self.resource) if known else None
+        return display.habitat_text(self.grid, resource, self.pieces, self.scheme)
 
     def _repr_html_(self) -> str:
-        return display.as_html(repr(self), self)
+        return display.as_html(repr(self), self.picture())
+
+    def picture(self) -> str:
+        """The resource as a small SVG; empty while the habitat is traced."""
+        if is_traced(self):
+            return ""
+        return display.picture(self.grid, np.asarray(self.shown(self.resource)))
 
     @property
     def x(self) -> Float[Array, " x"]:

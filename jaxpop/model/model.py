@@ -56,10 +56,11 @@ class Model(AbstractModel):
         self.signed = tuple(one.signed for one in species.values())
 
     def __repr__(self) -> str:
-        return display.model_text(self)
+        motions = [transport.motions for transport in self.transport]
+        return "\n".join([*display.equations(self.names, motions, self.growth), repr(self.habitat)])
 
     def _repr_html_(self) -> str:
-        return display.as_html(repr(self), self.habitat)
+        return display.as_html(repr(self), self.habitat.picture())
 
     def state(self, initial: Initial) -> Field:
         """Densities as one array (species, x, y).

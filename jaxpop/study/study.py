@@ -120,7 +120,8 @@ class Study:
             *["", "The first member:"] * (self.sweep.size > 1),
             repr(self._context.model),
         ]
-        return display.as_html("\n".join(lines), getattr(self._context.model, "habitat", None))
+        habitat = getattr(self._context.model, "habitat", None)
+        return display.as_html("\n".join(lines), "" if habitat is None else habitat.picture())
 
     def _require_parameters(self, names: Mapping[str, Any]) -> None:
         for name in names:
