@@ -49,6 +49,13 @@ class Sweep:
 
     Each name is a parameter. The name `initial` takes whole initial states instead: an array by
     member, species and place.
+
+    Args:
+        dimensions: made by `crossed`, `paired` and `random`. With none there is a single member.
+
+    Example:
+        >>> jaxpop.Sweep.crossed(alpha=[0.0, 0.1]) * jaxpop.Sweep.paired(k=[1, 2], eta=[3, 4])
+        Sweep(alpha: 2, member: 2)
     """
 
     dimensions: tuple[Dimension, ...] = ()
@@ -61,13 +68,36 @@ class Sweep:
 
     @staticmethod
     def crossed(**values: Any) -> "Sweep":
-        """All combinations, with a dimension for each name."""
+        """All combinations, with a dimension for each name.
+
+        Args:
+            **values: the values of each parameter.
+
+        Returns:
+            A sweep with its dimensions in the order given.
+
+        Example:
+            >>> jaxpop.Sweep.crossed(alpha=[0.0, 0.1, 0.2], beta=[-0.1, 0.1]).shape
+            (3, 2)
+        """
         _require_few_enough(len(v) if hasattr(v, "__len__") else 1 for v in values.values())
         return Sweep(tuple(Dimension(k, {k: _column(k, v)}) for k, v in values.items()))
 
     @staticmethod
     def paired(dim: str = "member", /, **values: Any) -> "Sweep":
-        """Member i takes entry i of every array, along the one dimension `dim`."""
+        """Member i takes entry i of every array.
+
+        Args:
+            dim: the name of the dimension.
+            **values: the values of each parameter, all of one length.
+
+        Returns:
+            A sweep with that one dimension.
+
+        Example:
+            >>> jaxpop.Sweep.paired("site", k=[0.01, 0.02], eta=[3.0, 4.0])
+            Sweep(site: 2)
+        """
         columns = {name: _column(name, column) for name, column in values.items()}
         if len({len(column) for column in columns.values()}) != 1:
             lengths = ", ".join(f"{name} has {len(column)}" for name, column in columns.items())
@@ -83,9 +113,21 @@ class Sweep:
         method: Literal["sobol", "uniform"] = "sobol",
         dim: str = "sample",
     ) -> "Sweep":
-        """`count` members drawn from the box `over = {name: (low, high)}`.
+        """Members drawn from a box. A longer draw from the same seed begins with the shorter one.
 
-        A longer draw from the same seed begins with the shorter one.
+        Args:
+            over: the box, as `{name: (low, high)}`.
+            count: how many members.
+            seed: the same seed gives the same members.
+            method: `"sobol"`, which fills the box evenly, or `"uniform"`, for independent draws.
+            dim: the name of the dimension.
+
+        Returns:
+            A sweep with that one dimension.
+
+        Example:
+            >>> jaxpop.Sweep.random({"alpha": (0.0, 0.2), "beta": (-0.1, 0.1)}, 64)
+            Sweep(sample: 64)
         """
         if not isinstance(count, int | np.integer) or not 1 <= count <= _limits.DRAWS:
             raise InputError(f"count is {count}. It must be whole, from 1 to {_limits.DRAWS:,}.")

@@ -37,6 +37,19 @@ class Rosenbrock(diffrax.AbstractAdaptiveSolver):
 
     Args:
         accuracy: the order, 3 or 4.
+
+    Example:
+        >>> import diffrax
+        >>> solution = diffrax.diffeqsolve(  # doctest: +SKIP
+        ...     diffrax.ODETerm(lambda t, y, model: model.rate(y, t)),
+        ...     jaxpop.Rosenbrock(),
+        ...     t0=0.0,
+        ...     t1=10.0,
+        ...     dt0=0.01,
+        ...     y0=model.state({"u": 0.5, "v": 0.1}),
+        ...     args=model,
+        ...     stepsize_controller=diffrax.PIDController(rtol=1e-6, atol=1e-9),
+        ... )
     """
 
     accuracy: Literal[3, 4] = eqx.field(default=4, static=True)

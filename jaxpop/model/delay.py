@@ -41,6 +41,10 @@ class DelayModel(AbstractModel):
         history: by species, the density before t = 0: a number, or a function of `t`. By default
             it is the initial density.
         signed: the names of the variables that may go negative.
+
+    Example:
+        >>> jaxpop.DelayModel({"N": lambda N, t: -N(t - 2)}, signed=["N"]).delays.tolist()
+        [2.0]
     """
 
     reactions: tuple[UserFunction, ...]

@@ -34,6 +34,11 @@ class Habitat(eqx.Module):
             `left`, `right`, `bottom`, `top`, and on a raster `coast`.
         corner: makes this a raster that begins at these coordinates. `resource` is then an
             array with one value a pixel, indexed [x, y], and NaN outside the habitat.
+
+    Example:
+        >>> habitat = jaxpop.Habitat(2.0, 4, lambda x: 1 + x, edges={"right": "hostile"})
+        >>> habitat.x.tolist()
+        [0.0, 0.5, 1.0, 1.5, 2.0]
     """
 
     grid: Grid

@@ -27,8 +27,17 @@ RESERVED = ("x", "y", "p", "t", "resource")
 class Model(AbstractModel):
     """Any number of species, given by name, on one habitat.
 
-    `Model(habitat, u=Species(...), v=Species(...))`. Its coefficients are its leaves, so a
-    model can be built inside `jit`, `vmap` and `grad`, or passed through them.
+    Its coefficients are its leaves, so a model can be built inside `jit`, `vmap` and `grad`, or
+    passed through them.
+
+    Args:
+        habitat: where they live.
+        **species: a `Species` for each name, in the order that a state has them.
+
+    Example:
+        >>> habitat = jaxpop.Habitat(2.0, 20, lambda x: 1 + x)
+        >>> jaxpop.Model(habitat, u=jaxpop.Species(0.03, 3.0), v=jaxpop.Species(0.04, 3.5)).names
+        ('u', 'v')
     """
 
     habitat: Habitat
@@ -63,9 +72,18 @@ class Model(AbstractModel):
         return display.as_html(repr(self), self.habitat.picture())
 
     def state(self, initial: Initial) -> Field:
-        """Densities as one array (species, x, y).
+        """Densities as one array.
 
-        Each species' is a number, an array on the nodes, or a function of any of `x`, `y`, `p`.
+        Args:
+            initial: a table by name, or a sequence in the model's order. Each species' density is a
+                number, an array on the nodes, or a function of any of `x`, `y`, `p`.
+
+        Returns:
+            An array (species, x, y), with zero wherever nothing can live.
+
+        Example:
+            >>> model.state({"u": lambda p: p / 2, "v": 0.1}).shape
+            (2, 21)
         """
         parts = []
         for name, signed, entry in zip(
@@ -102,7 +120,19 @@ class Model(AbstractModel):
         )
 
     def rate(self, density: Field, t: ArrayLike = 0.0) -> Field:
-        """The right-hand side, du/dt."""
+        """The right-hand side, du/dt.
+
+        Args:
+            density: an array such as `state` gives.
+            t: the time, for a reaction that reads it.
+
+        Returns:
+            Movement and reaction together, in the shape of `density`.
+
+        Example:
+            >>> model.rate(model.state({"u": 0.5, "v": 0.1})).shape
+            (2, 21)
+        """
         return self._rate(density, t)
 
     def jacobian(self, density: Field, t: ArrayLike = 0.0) -> Stencil:
@@ -134,6 +164,18 @@ class Model(AbstractModel):
         return matrix.scaled() if self.habitat.grid.axes[0].pixels else matrix
 
     def mean(self, density: Fields) -> Float[Array, "... m"]:
+        """Each species' mean density over the habitat, weighted by cell size.
+
+        Args:
+            density: a state, or several along leading axes, as in a trajectory.
+
+        Returns:
+            `density` without the axes of the grid.
+
+        Example:
+            >>> model.mean(model.state({"u": 0.5, "v": 0.25})).round(6).tolist()
+            [0.5, 0.25]
+        """
         return self.habitat.mean(density)
 
     def peak(self, field: Field) -> Float[Array, "m *#grid"]:

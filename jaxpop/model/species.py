@@ -27,6 +27,10 @@ class Species(eqx.Module):
         taxis: beta for each named species, itself too. Positive is attraction.
         drift: a velocity, as in a river.
         signed: whether the variable may go negative.
+
+    Example:
+        >>> invader = jaxpop.Species(0.04, 3.5, resource_taxis=0.1, taxis={"u": -0.05})
+        >>> predator = jaxpop.Species(0.01, reaction=lambda u, v: v * (u - 0.2))
     """
 
     diffusion: Directed

@@ -26,6 +26,13 @@ def explore(
         ranges: `{name: (low, high)}` for sliders. By default a swept parameter has the range of
             its sweep, and any other runs from 0 to twice its value, or about 0 from -1 to 1.
         times: those of the trajectory. By default the study's own, or some that suit the model.
+
+    Returns:
+        The panel, which shows itself as the last value of a cell. It has the `sliders`, and the
+        `trajectory` and `end` of the member that is shown.
+
+    Example:
+        >>> jaxpop.explore(jaxpop.load("invasion_map"))  # doctest: +SKIP
     """
     if not isinstance(study, Study):
         raise InputError("explore takes a Study. Pass jaxpop.load(...) or jaxpop.Study(...).")

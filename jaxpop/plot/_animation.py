@@ -74,9 +74,20 @@ class _Scene:
 def animate(
     result: xr.Dataset, *, ax: Axes | None = None, frames: int = 100, fps: float = 10
 ) -> FuncAnimation:
-    """One member's trajectory on a 1-D or 2-D habitat, in at most so many `frames`.
+    """One member's trajectory on a 1-D or 2-D habitat, as a film.
 
-    It plays as the last value of a Jupyter cell, and `.save("film.gif")` writes it.
+    Args:
+        result: of `simulate`, for one member.
+        ax: where to draw; by default, on a new pyplot figure.
+        frames: the most frames to show, spread over the times.
+        fps: frames a second.
+
+    Returns:
+        An animation. It plays as the last value of a Jupyter cell, and `save` writes it.
+
+    Example:
+        >>> result = jaxpop.load("invasion_in_time").run()  # doctest: +SKIP
+        >>> jaxpop.plot.animate(result.isel(alpha=1)).save("film.gif")  # doctest: +SKIP
     """
     result = checked(result, "density")
     if "time" not in result["density"].dims:

@@ -31,7 +31,19 @@ _HALO = [withStroke(linewidth=3, foreground="white")]
 
 
 def bifurcation_diagram(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
-    """Mean densities along the branches of one member, dashed where they are unstable."""
+    """Mean densities along the branches of one member, dashed where they are unstable.
+
+    Args:
+        result: of `branch`, for one member.
+        ax: where to draw; by default, on a new pyplot figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> result = jaxpop.load("invasion_branches").run()  # doctest: +SKIP
+        >>> jaxpop.plot.bifurcation_diagram(result)  # doctest: +SKIP
+    """
     result = checked(result, "value", "stable", "event_kind")
     allow_dims(result, sweep_dims(result), 0)
     return on_axes(ax, result, draw_branches)
@@ -42,7 +54,17 @@ def zone_edges(
 ) -> Axes:
     """The curves of one `boundary` member over its own map of outcomes.
 
-    `outcomes`, a result over the same two parameters that `zone_map` can draw, replaces that map.
+    Args:
+        result: of `boundary`, for one member.
+        outcomes: replaces that map: a result over the same two parameters that `zone_map` can draw.
+        ax: where to draw; by default, on a new pyplot figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> result = jaxpop.load("invasion_edges").run()  # doctest: +SKIP
+        >>> jaxpop.plot.zone_edges(result)  # doctest: +SKIP
     """
     result = checked(result, "edge", "zone_edge")
     allow_dims(result, sweep_dims(result), 0)

@@ -23,12 +23,37 @@ _MARK = {"color": INK, "linestyle": "", "markersize": 6, "zorder": 3, "clip_on":
 
 
 def crisis(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
-    """One species against time, with its first peak, the trough after it, and the fall between."""
+    """One species against time, with its first peak, the trough after it, and the fall between.
+
+    Args:
+        result: of `simulate` without a habitat, for one member and species.
+        ax: where to draw; by default, on a new pyplot figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> result = jaxpop.load("perevaryukha_2022/eq17_crisis").run()  # doctest: +SKIP
+        >>> jaxpop.plot.crisis(result)  # doctest: +SKIP
+    """
     return on_axes(ax, _one_series(result), _draw_crisis)
 
 
 def phase_plane(result: xr.Dataset, *, ax: Axes | None = None, delay: float | None = None) -> Axes:
-    """One species against its own density a `delay` earlier; by default, its longest."""
+    """One species against its own density some time earlier.
+
+    Args:
+        result: of `simulate` without a habitat, for one member and species.
+        ax: where to draw; by default, on a new pyplot figure.
+        delay: how much earlier; by default, its longest delay.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> result = jaxpop.load("perevaryukha_2022/eq02_hutchinson").run()  # doctest: +SKIP
+        >>> jaxpop.plot.phase_plane(result)  # doctest: +SKIP
+    """
     result = _one_series(result)
     if delay is None:
         delay = float(checked(result, "longest_delay")["longest_delay"].item())

@@ -24,7 +24,20 @@ _ESTIMATE = Quantity("estimate", "estimate", "parameter", band=("± standard err
 
 
 def optimum(result: xr.Dataset, *, ax: Axes | None = None, x: str | None = None) -> Axes:
-    """The optimum over a sweep, whose parameter `x` may name, or where one member's starts led."""
+    """The optimum over a sweep, or where one member's starts led.
+
+    Args:
+        result: of `optimize`, for one of the parameters that it varied.
+        ax: where to draw; by default, on a new pyplot figure.
+        x: the swept parameter on the horizontal axis.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> result = jaxpop.load("best_taxis").run()  # doctest: +SKIP
+        >>> jaxpop.plot.optimum(result)  # doctest: +SKIP
+    """
     result = checked(result, "optimum", "objective")
     if sweep_dims(result) or "start_optimum" not in result:
         return on_axes(ax, result, partial(draw_quantity, quantity=OPTIMUM, x=x))
@@ -33,7 +46,19 @@ def optimum(result: xr.Dataset, *, ax: Axes | None = None, x: str | None = None)
 
 
 def fit(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
-    """One member's fitted model with the data, along x or time, or else one against the other."""
+    """One member's fitted model with the data, along x or time, or else one against the other.
+
+    Args:
+        result: of `fit`, for one member.
+        ax: where to draw; by default, on a new pyplot figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> result = jaxpop.load("fit_transect").run()  # doctest: +SKIP
+        >>> jaxpop.plot.fit(result)  # doctest: +SKIP
+    """
     result = checked(result, "observed", "fitted", "observed_species")
     allow_dims(result, sweep_dims(result), 0)
     return on_axes(ax, result, _draw_fit)

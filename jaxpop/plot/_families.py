@@ -20,17 +20,53 @@ _MISMATCH = Quantity("mismatch", "mismatch", each="condition")
 
 
 def family(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
-    """Mean densities along one family, with the steady states that a perturbation leaves."""
+    """Mean densities along one family, with the steady states that a perturbation leaves.
+
+    Args:
+        result: of `family`, for one member.
+        ax: where to draw; by default, on a new pyplot figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> result = jaxpop.load("family_breakup").run()  # doctest: +SKIP
+        >>> jaxpop.plot.family(result)  # doctest: +SKIP
+    """
     return _one(ax, checked(result, "mean_density", "theta"), draw_family)
 
 
 def family_spectrum(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
-    """The real parts of the rightmost eigenvalues along one family."""
+    """The real parts of the rightmost eigenvalues along one family.
+
+    Args:
+        result: of `family` with `eigenvalues`, for one member.
+        ax: where to draw; by default, on a new pyplot figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> result = jaxpop.load("family_breakup").run()  # doctest: +SKIP
+        >>> jaxpop.plot.family_spectrum(result)  # doctest: +SKIP
+    """
     return _one(ax, checked(result, "eigenvalue_real", "theta"), draw_family_spectrum)
 
 
 def selective(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
-    """The selective function of one family, with its stable and unstable roots."""
+    """The selective function of one family, with its stable and unstable roots.
+
+    Args:
+        result: of `family` with `perturb`, for one member.
+        ax: where to draw; by default, on a new pyplot figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> result = jaxpop.load("family_breakup").run()  # doctest: +SKIP
+        >>> jaxpop.plot.selective(result)  # doctest: +SKIP
+    """
     return _one(ax, checked(result, "selective"), draw_selective)
 
 

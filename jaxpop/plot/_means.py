@@ -40,7 +40,17 @@ _MOST_PATHS = 256
 def mean_density(result: xr.Dataset, *, ax: Axes | None = None, x: str | None = None) -> Axes:
     """Mean density against time or a swept parameter, or one species' as a map over two.
 
-    `x` names the parameter on the horizontal axis.
+    Args:
+        result: any that has `mean_density`.
+        ax: where to draw; by default, on a new pyplot figure.
+        x: the swept parameter on the horizontal axis.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> result = jaxpop.load("invasion_map").run()  # doctest: +SKIP
+        >>> jaxpop.plot.mean_density(result.sel(species="v"))  # doctest: +SKIP
     """
     result = checked(result, "mean_density")
     if "time" not in result["mean_density"].dims:
@@ -57,7 +67,17 @@ def sigma_plane(
 ) -> Axes:
     """Each member's path in the plane of two species' standard deviations over the nodes.
 
-    The families of a `family` result are dashed `beside` them.
+    Args:
+        result: with the `density` of two species, as from `simulate`.
+        ax: where to draw; by default, on a new pyplot figure.
+        beside: a result of `family`, whose families are added as dashed lines.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> result = jaxpop.load("budyansky_tsybulin_2023/fig1_paths").run()  # doctest: +SKIP
+        >>> jaxpop.plot.sigma_plane(result)  # doctest: +SKIP
     """
     with located("beside"):
         families = [] if beside is None else _paths(checked(beside, "theta", "density"), "point")

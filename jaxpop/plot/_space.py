@@ -30,12 +30,36 @@ _ON_A_PLANE = "Use `profiles`."
 
 
 def profiles(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
-    """One member's densities over the shaded resource; of a trajectory, the last reached."""
+    """One member's densities over the shaded resource; of a trajectory, the last reached.
+
+    Args:
+        result: with the `density` of one member on a 1-D habitat.
+        ax: where to draw; by default, on a new pyplot figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> result = jaxpop.load("invasion_in_time").run()  # doctest: +SKIP
+        >>> jaxpop.plot.profiles(result.isel(alpha=1))  # doctest: +SKIP
+    """
     return on_axes(ax, _one_state(result), draw_profiles)
 
 
 def space_time(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
-    """One member's density of one species, over position and time."""
+    """One member's density of one species, over position and time.
+
+    Args:
+        result: of `simulate` on a 1-D habitat, for one member and species.
+        ax: where to draw; by default, on a new pyplot figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> result = jaxpop.load("invasion_in_time").run()  # doctest: +SKIP
+        >>> jaxpop.plot.space_time(result.isel(alpha=1).sel(species="v"))  # doctest: +SKIP
+    """
     result = checked(result, "density")
     if "time" not in result["density"].dims:
         raise InputError("This figure needs a trajectory. Run `simulate`, and select no time.")
@@ -44,7 +68,19 @@ def space_time(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
 
 
 def density_map(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
-    """One member's density of one species on a 2-D habitat; of a trajectory, the last reached."""
+    """One member's density of one species on a 2-D habitat; of a trajectory, the last reached.
+
+    Args:
+        result: with the `density` of one member and species.
+        ax: where to draw; by default, on a new pyplot figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> result = jaxpop.load("budyansky_tsybulin_2015/fig7_rectangle").run()  # doctest: +SKIP
+        >>> jaxpop.plot.density_map(result.isel(share=0, species=0))  # doctest: +SKIP
+    """
     result = _one_state(result)
     allow_space(result, 2, _ON_A_PLANE)
     allow_dims(result, ["species"], 0)
@@ -54,7 +90,20 @@ def density_map(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
 def averaged_profile(
     result: xr.Dataset, *, ax: Axes | None = None, beside: xr.Dataset | None = None
 ) -> Axes:
-    """One member's densities on a 2-D habitat, averaged over y, and dashed a 1-D result's."""
+    """One member's densities on a 2-D habitat, averaged over y.
+
+    Args:
+        result: with the `density` of one member.
+        ax: where to draw; by default, on a new pyplot figure.
+        beside: one member's result on a 1-D habitat, which is added as dashed lines.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> result = jaxpop.load("budyansky_tsybulin_2015/fig7_rectangle").run()  # doctest: +SKIP
+        >>> jaxpop.plot.averaged_profile(result.isel(share=0))  # doctest: +SKIP
+    """
     result = _one_state(checked(result, "cell_size"))
     allow_space(result, 2, _ON_A_PLANE)
     if beside is None:

@@ -20,7 +20,18 @@ from jaxpop.plot._sweeps import quantity_figure
 
 
 def standard_figures(result: xr.Dataset) -> Figures:
-    """The file stems and figures that `jaxpop run` writes, made one by one and without pyplot."""
+    """The figures that `jaxpop run` writes, made one by one and without pyplot.
+
+    Args:
+        result: of any task.
+
+    Returns:
+        An iterator of pairs: a file stem and its figure.
+
+    Example:
+        >>> result = jaxpop.load("invasion_map").run()  # doctest: +SKIP
+        >>> figures = dict(jaxpop.plot.standard_figures(result))  # doctest: +SKIP
+    """
     result = checked(result)
     figures = _BY_TASK.get(result.attrs.get("task", ""))
     return figures(result) if figures else iter(())

@@ -26,7 +26,19 @@ LEADING_EIGENVALUE = Quantity(
 
 
 def spectrum(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
-    """One member's eigenvalues in the complex plane, or over a sweep the largest real part."""
+    """One member's eigenvalues in the complex plane, or over a sweep the largest real part.
+
+    Args:
+        result: of `steady` with `eigenvalues`.
+        ax: where to draw; by default, on a new pyplot figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> result = jaxpop.load("steady_sensitivity").run()  # doctest: +SKIP
+        >>> jaxpop.plot.spectrum(result)  # doctest: +SKIP
+    """
     result = checked(result, "eigenvalue_real", "eigenvalue_imag")
     if sweep_dims(result):
         return on_axes(ax, rightmost(result), partial(draw_quantity, quantity=LEADING_EIGENVALUE))
@@ -37,6 +49,17 @@ def sensitivity(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
     """The derivative of a steady state by one parameter.
 
     For one member it is drawn over the habitat; over a sweep, that of the mean density is.
+
+    Args:
+        result: of `steady` with `derivatives`, for one of those parameters.
+        ax: where to draw; by default, on a new pyplot figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> result = jaxpop.load("steady_sensitivity").run()  # doctest: +SKIP
+        >>> jaxpop.plot.sensitivity(result.sel(parameter="alpha"))  # doctest: +SKIP
     """
     result = checked(result, "d_mean_density")
     allow_dims(result, ["parameter"], 0)
@@ -45,7 +68,20 @@ def sensitivity(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
 
 
 def threshold(result: xr.Dataset, *, ax: Axes | None = None, x: str | None = None) -> Axes:
-    """The threshold against a swept parameter, which `x` may name, or as a map over two."""
+    """The threshold against a swept parameter, or as a map over two.
+
+    Args:
+        result: of `threshold`, over a sweep.
+        ax: where to draw; by default, on a new pyplot figure.
+        x: the swept parameter on the horizontal axis.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> result = jaxpop.load("invasion_threshold").run()  # doctest: +SKIP
+        >>> jaxpop.plot.threshold(result)  # doctest: +SKIP
+    """
     result = checked(result, "threshold")
     return on_axes(ax, result, partial(draw_quantity, quantity=threshold_quantity(result), x=x))
 

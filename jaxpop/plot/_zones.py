@@ -25,17 +25,40 @@ from jaxpop.plot._text import plain
 def zone_map(
     result: xr.Dataset, *, ax: Axes | None = None, x: str | None = None, y: str | None = None
 ) -> Axes:
-    """Who survives, over the swept parameters of an `outcome` or `invasibility` result.
+    """Who survives, over the swept parameters.
 
     Two crossed parameters give cells, one a strip, and a paired or random sweep points.
-    `x` and `y` name the parameters on the axes.
+
+    Args:
+        result: of `outcome` or `invasibility`.
+        ax: where to draw; by default, on a new pyplot figure.
+        x, y: the swept parameters on the axes.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> result = jaxpop.load("invasion_map").run()  # doctest: +SKIP
+        >>> jaxpop.plot.zone_map(result, x="beta", y="alpha")  # doctest: +SKIP
     """
     result = checked(result)
     return on_axes(ax, result, partial(draw_zones, x=x, y=y), _map_size(result))
 
 
 def outcome_shares(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
-    """Each outcome's share of the starts: as bars, or stacked against one swept parameter."""
+    """Each outcome's share of the starts: as bars, or stacked against one swept parameter.
+
+    Args:
+        result: of `outcome` over many starts, with its `outcome_share`.
+        ax: where to draw; by default, on a new pyplot figure.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> result = jaxpop.load("start_decides").run()  # doctest: +SKIP
+        >>> jaxpop.plot.outcome_shares(result)  # doctest: +SKIP
+    """
     result = checked(result, "outcome_share", "survives")
     return on_axes(ax, result, partial(_draw_shares, zones=_outcome_zones(result)[1]))
 

@@ -48,6 +48,13 @@ def to_dataset(model: AbstractModel, result: Any, times: Any = None) -> xr.Datas
         model: the one that `result` is of. For a batch, any one of its members.
         result: of one member; or of a `vmap` over several, which then lie along `member`.
         times: those that were given to `simulate`.
+
+    Returns:
+        A dataset with the variables and coordinates that a study would give them.
+
+    Example:
+        >>> end = jaxpop.outcome(model, {"u": 0.5, "v": 0.1})  # doctest: +SKIP
+        >>> jaxpop.to_dataset(model, end).density.sel(species="u")  # doctest: +SKIP
     """
     is_known = hasattr(result, "mean_density") or hasattr(result, "eigenvalues")
     if not isinstance(model, AbstractModel) or isinstance(result, xr.Dataset) or not is_known:

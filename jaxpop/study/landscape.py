@@ -120,11 +120,33 @@ def read_habitat(
         pixel: the pixel's size, for a source without coordinates.
         nodata: the value that means no data, where the source does not say.
         refine: into how many cells to split each pixel, along each axis.
+
+    Returns:
+        A raster `Habitat`, in the source's coordinates.
+
+    Example:
+        >>> image = np.array([[1.0, 2.0, np.nan], [1.0, 2.0, 3.0]])
+        >>> jaxpop.read_habitat(image, pixel=10.0).x.tolist()
+        [5.0, 15.0, 25.0]
     """
     raster = read_raster(source, variable=variable, band=band, pixel=pixel, nodata=nodata)
     return habitat_of(raster, scheme, edges, refine)
 
 
 def read_density(source: Any, habitat: Habitat, **options: Any) -> np.ndarray:
-    """One species' density from a raster on the grid of `habitat`; `options` as `read_habitat`."""
+    """One species' density from a raster.
+
+    Args:
+        source: as for `read_habitat`.
+        habitat: the raster must have one cell for each of its nodes.
+        **options: `variable`, `band`, `pixel` and `nodata`, as for `read_habitat`.
+
+    Returns:
+        The density at each node, indexed [x, y].
+
+    Example:
+        >>> habitat = jaxpop.read_habitat(np.ones((2, 3)), pixel=10.0)
+        >>> jaxpop.read_density(np.full((2, 3), 0.1), habitat, pixel=10.0).shape
+        (3, 2)
+    """
     return values_on(read_raster(source, **options), habitat)

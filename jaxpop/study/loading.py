@@ -57,8 +57,15 @@ def load(study: str | Path, overrides: Mapping[str, Any] | None = None) -> Study
         overrides: new values for parameters, or for dotted keys such as `"habitat.intervals"`.
             A parameter that is set here is no longer swept.
 
+    Returns:
+        The study, checked and ready to run.
+
     Raises:
         InputError: with the file, the key, the cause and the remedy.
+
+    Example:
+        >>> jaxpop.load("invasion_map", {"beta": 0.0, "habitat.intervals": 50}).sweep
+        Sweep(alpha: 64)
     """
     path = find(study)
     with located(path):

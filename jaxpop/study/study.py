@@ -53,6 +53,13 @@ class Study:
         parameters: the values of those that are not swept, and have no default in `build`.
         sweep: a `Sweep`, or a dict of arrays to cross.
         title: for the figures.
+
+    Example:
+        >>> def build(k):
+        ...     habitat = jaxpop.Habitat(2.0, 20, lambda x: 1 + x)
+        ...     return jaxpop.Model(habitat, u=jaxpop.Species(k, 3.0)), {"u": 0.1}
+        >>> jaxpop.Study(build, "outcome", sweep={"k": [0.01, 0.02]})
+        <Study: outcome of u; 2 members, Sweep(k: 2)>
     """
 
     def __init__(
@@ -128,7 +135,19 @@ class Study:
             self._context.require_parameter(name, swept_too=True)
 
     def build(self, **parameters: Any) -> tuple[AbstractModel, Field]:
-        """One member's model and initial state. Works under `jit`, `vmap` and `grad`."""
+        """One member's model and initial state. Works under `jit`, `vmap` and `grad`.
+
+        Args:
+            **parameters: values in place of the study's own.
+
+        Returns:
+            The model, and its initial densities as one array.
+
+        Example:
+            >>> member, start = jaxpop.load("invasion_map").build(alpha=0.1, beta=0.0)
+            >>> start.shape
+            (2, 101)
+        """
         self._require_parameters(parameters)
         return self._factory({**self._context.parameters, **parameters})
 
@@ -143,7 +162,18 @@ class Study:
         """This study with another task, sweep or title, or with some parameters changed.
 
         New values, or another number of them, need no new compilation.
-        `sweep={}` leaves a single member.
+
+        Args:
+            task, title: as for `Study`.
+            parameters: new values for some of those that are not swept.
+            sweep: in place of the whole sweep. `{}` leaves a single member.
+
+        Returns:
+            A new study. This one is unchanged.
+
+        Example:
+            >>> jaxpop.load("invasion_map").replace(sweep={"alpha": [0.0, 0.1]}).sweep
+            Sweep(alpha: 2)
         """
         self._require_parameters(parameters or {})
         if sweep is None and (swept := set(parameters or ()) & set(self.sweep.names)):
@@ -225,6 +255,13 @@ class Study:
             device: `"cpu"` or `"gpu"`; by default a GPU if JAX has one. All of that kind are used.
             scheduler: the address of a Dask scheduler, or a `dask.distributed.Client`.
             progress: whether to show a bar; by default, in a terminal and in Jupyter.
+
+        Returns:
+            The task's variables and each member's `status`, over the dimensions of the sweep.
+
+        Example:
+            >>> result = jaxpop.load("invasion_map").run()  # doctest: +SKIP
+            >>> result.survives.sel(species="v")  # doctest: +SKIP
         """
         require_float64()
         if out is not None:
