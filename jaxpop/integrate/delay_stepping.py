@@ -21,13 +21,21 @@ from jaxpop.integrate.solvers import AbstractSolver
 from jaxpop.linalg.scales import Scalar
 
 _MOST_BREAKS = 256
+"""The sums of several delays multiply fast, so only this many of them are stepped onto."""
 _REACH = 8
 """A lag reads at most so many pieces in one step, so no step skips a sharp turn of the past."""
 _PASSES = 5
+"""How often a step longer than a delay is repeated to agree with itself, before it is cut."""
 _INSTANT = 1e-11
 """A share of the time elapsed that is too short to matter."""
 _INSIDE = 1e-9
 """The first and last stage look this far into their step, and so see the right side of a jump."""
+_SAFETY, _LEAST_FACTOR, _GREATEST_FACTOR = 0.9, 0.2, 5
+"""The next step aims below the tolerance, and stays near the one whose error is known."""
+_RETREAT = 0.4
+"""The cut of a step that failed for another cause than its error, which then is no guide."""
+_FLEETING = 0.01 * _INSTANT
+"""A step below this share of the time elapsed is not kept, so that it takes no room in the ring."""
 
 
 class Equations(Protocol):
@@ -199,8 +207,10 @@ class DelayStepper(eqx.Module):
         misses = [abs(piece.within(s) - front.guess.at(at.t + s * h)) for s in (0.5, 1.0)]
         consistent = ~overlaps | (jnp.maximum(*misses) <= allowed).all()
         again = sound & ~consistent & (front.passes < _PASSES)
-        factor = jnp.clip(0.9 * excess ** (-1 / self._method.order), 0.2, 5)
-        factor = jnp.where(again, 1, jnp.where(sound & consistent, factor, 0.4))
+        factor = jnp.clip(
+            _SAFETY * excess ** (-1 / self._method.order), _LEAST_FACTOR, _GREATEST_FACTOR
+        )
+        factor = jnp.where(again, 1, jnp.where(sound & consistent, factor, _RETREAT))
         return sound & consistent & (excess <= 1), again, h * factor
 
     def step(self, front: Front, ring: Piece, longest: ArrayLike) -> tuple[Front, Piece]:
@@ -224,7 +234,7 @@ class DelayStepper(eqx.Module):
             (t, tried.y, size, tried.slopes[-1], cursors),
             (at.t, at.y, at.size, tried.slopes[0], front.cursors),
         )
-        kept, passed = accepted & (h > 0.01 * _INSTANT * at.t), accepted & breaks
+        kept, passed = accepted & (h > _FLEETING * at.t), accepted & breaks
         return Front(
             at=Position(t, y, size, jax.lax.stop_gradient(following), at.steps + 1),
             last=select(kept, piece, front.last),

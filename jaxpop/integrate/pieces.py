@@ -12,6 +12,9 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxpop.integrate.solvers import AbstractSolver
 
+_NO_DEGREE, _NO_WEIGHT = 1e-6, 1e-9
+"""Below these, the top power of a dense output, and any one weight, are the rounding of its fit."""
+
 
 class Piece(eqx.Module):
     """A polynomial in the fraction (time - t) / h of a step. The constant comes first."""
@@ -90,5 +93,6 @@ def method_of(solver: AbstractSolver) -> Method:
     nodes = (1 - np.cos(np.linspace(0, np.pi, degree + 1)[1:])) / 2
     values = np.asarray(jax.jit(weights).lower(nodes).compile()(nodes))
     dense = np.linalg.solve(nodes[:, None] ** np.arange(1, degree + 1), values)
-    dense = dense if abs(dense[-1]).max() > 1e-6 else dense[:-1]
-    return Method(order, np.append(0.0, tableau.c), tableau, np.where(abs(dense) < 1e-9, 0, dense))
+    dense = dense if abs(dense[-1]).max() > _NO_DEGREE else dense[:-1]
+    dense = np.where(abs(dense) < _NO_WEIGHT, 0, dense)
+    return Method(order, np.append(0.0, tableau.c), tableau, dense)

@@ -16,8 +16,15 @@ FRACTIONS = np.linspace(0, 1, 4)
 
 _TO_CUBIC = np.linalg.inv(np.vander(FRACTIONS, increasing=True))
 _REMEMBERED = 17
+"""Maxima: enough to see a period of up to eight of them twice."""
 _SHORTEST_WINDOW = 8
-_REPEATS_WITHIN = 2e-4
+"""In maxima, so that a window holds the longest such period."""
+_REPEATS_WITHIN, _RECURS_WITHIN = 2e-4, 5e-3
+"""Shares of the swing, for its range and its crests. The first is tight to tell a slow spiral."""
+_SAME_RATE, _FADED = 0.1, 1e-4
+"""A fall counts as fading only if its rate holds to this share, this far below its record."""
+_ABOVE_NOISE = 100
+"""A swing must stand so far above the noise to count, and as far again to prove a cycle."""
 
 Quantities = Float[Array, " q"]
 
@@ -122,15 +129,15 @@ class Recurrence(eqx.Module):
     def _decays(self, amounts: Float[Array, "3 q"]) -> Bool[Array, " q"]:
         """Whether `amounts` fall at one exponential rate. Each is set as its window opens."""
         newer, older = jnp.diff(jnp.log(amounts), axis=0) / jnp.diff(self.opened[1:])[:, None]
-        return (newer < 0) & (jnp.abs(newer - older) < -0.1 * newer)
+        return (newer < 0) & (jnp.abs(newer - older) < -_SAME_RATE * newer)
 
     def fading(self) -> Bool[Array, " q"]:
         """Which quantities are on their way to zero."""
         sizes = self._sizes
-        return (sizes[0] == 0) | ((sizes[0] < 1e-4 * self.record) & self._decays(sizes))
+        return (sizes[0] == 0) | ((sizes[0] < _FADED * self.record) & self._decays(sizes))
 
     def _swinging(self, noise: float | Array) -> Bool[Array, " q"]:
-        return (self._swings[0] > 100 * noise * self._sizes[0]) & ~self.fading()
+        return (self._swings[0] > _ABOVE_NOISE * noise * self._sizes[0]) & ~self.fading()
 
     def repeats(self, noise: float | Array) -> Bool[Array, ""]:
         """Whether something swings, and all that is not fading keeps its range.
@@ -139,7 +146,7 @@ class Recurrence(eqx.Module):
         """
         moved = jnp.maximum(abs(self.low[1] - self.low[2]), abs(self.high[1] - self.high[2]))
         kept = moved <= _REPEATS_WITHIN * self._swings[0] + noise * self._sizes[0]
-        return (kept | self.fading()).all() & self._swinging(100 * noise).any()
+        return (kept | self.fading()).all() & self._swinging(_ABOVE_NOISE * noise).any()
 
     def dies_down(self, noise: float | Array) -> Bool[Array, ""]:
         """Whether every swing is gone, or shrinks as it does around a stable focus."""
@@ -157,7 +164,7 @@ class Recurrence(eqx.Module):
         times, crests = self.crest_times[clock], self.crests[clock]
         lags = np.arange(1, _REMEMBERED // 2 + 1)
         misses = jnp.maximum(abs(crests[lags] - crests[0]), abs(crests[2 * lags] - crests[lags]))
-        recurs = ((misses < 5e-3 * swing) | ~swinging).all(1)
+        recurs = ((misses < _RECURS_WITHIN * swing) | ~swinging).all(1)
         back = 2 * jnp.where(recurs.any(), jnp.argmax(recurs) + 1, lags[-1])
         span, areas = times[0] - times[back], self.crest_areas[clock]
         return jnp.where(recurs.any(), span / 2, jnp.nan), (areas[0] - areas[back]) / span

@@ -14,6 +14,13 @@ from jaxpop.integrate.tolerance import ReactingSystem, Tolerance
 from jaxpop.linalg.scales import Scalar, Sizes
 from jaxpop.linalg.stencil import Field
 
+_SAFETY, _LEAST_FACTOR, _GREATEST_FACTOR = 0.9, 0.1, 10.0
+"""The next step aims below the tolerance, and stays near the one whose error is known."""
+_TREND_RANGE, _TREND_POWER = (0.7, 2), 0.6
+"""The trend of the allowed step is carried on only in part, since one ratio may be chance."""
+_STABLE_STEP = 1.4
+"""Over the stiffness: half of RK4's limit of stability, as room for the state to change."""
+
 
 class Point(eqx.Module):
     """Where an integration stands."""
@@ -55,8 +62,8 @@ class Stepper(eqx.Module):
             h = jnp.asarray(given, y.dtype)
         elif self.solver.is_adaptive:
             h = rtol**0.25 / stiffness
-        else:  # Half of RK4's limit of stability, as room for the state to change.
-            h = 1.4 / stiffness
+        else:
+            h = _STABLE_STEP / stiffness
         t, size = jnp.zeros((), y.dtype), jax.lax.stop_gradient(self.system.peak(y))
         memory = self.solver.with_tolerances(rtol, size).first_memory(self.system, t, h, y)
         return Point(t, y, size, h, jnp.zeros((), jnp.int32), memory, jnp.nan * t)
@@ -68,7 +75,7 @@ class Stepper(eqx.Module):
         *,
         least: Sizes | float = 0.0,
         slack: ArrayLike = 1.0,
-        greatest_growth: ArrayLike = 10.0,
+        greatest_growth: ArrayLike = _GREATEST_FACTOR,
         further: Callable[[Attempt, Scalar], Scalar] | None = None,
     ) -> Step:
         """Try a step. `least` and `slack` are as for `Tolerance.excess`.
@@ -91,8 +98,8 @@ class Stepper(eqx.Module):
             allowed = h * excess ** (-1 / self.solver.order)
             # While transients die the allowed step grows steadily, so its trend is carried on.
             trend = jnp.where(accepted, jnp.nan_to_num(allowed / at.allowed, nan=1.0), 1)
-            following = 0.9 * allowed * trend.clip(0.7, 2) ** 0.6
-            following = jnp.clip(following, 0.1 * h, greatest_growth * h)
+            following = _SAFETY * allowed * trend.clip(*_TREND_RANGE) ** _TREND_POWER
+            following = jnp.clip(following, _LEAST_FACTOR * h, greatest_growth * h)
             allowed = jnp.where(accepted, allowed, at.allowed)
         else:
             following, allowed = jnp.where(accepted, at.h, 0), at.allowed

@@ -12,10 +12,12 @@ DELIMITERS = "\t;,| "
 _MARK = re.compile(r"\s*(#|%|//|!)+(?P<gap>\s*)")
 _LABEL = re.compile(r"(columns?|fields?|header)\s*[:=]\s*", re.I)
 _WORD_WITH_UNIT = re.compile(r'"[^"]*"|[^\s(\[]+(?:\s*[(\[][^)\]]*[)\]])?')
+_LONGEST_LINE = 100_000
+"""In characters: under the size of a field at which `csv` raises an error."""
 
 
 def cells_of(line: str, delimiter: str) -> list[str]:
-    return next(csv.reader([line[:100_000]], delimiter=delimiter, skipinitialspace=True), [])
+    return next(csv.reader([line[:_LONGEST_LINE]], delimiter=delimiter, skipinitialspace=True), [])
 
 
 def _has_number(cells: Sequence[str]) -> bool:
@@ -33,7 +35,7 @@ def _headings(comment: str) -> tuple[list[str], str]:
     text = _LABEL.sub("", _MARK.sub("", comment, count=1), count=1).strip()
     if own := next((d for d in DELIMITERS.strip(" ") if d in text), None):
         return cells_of(text, own), own
-    return [word.strip('"') for word in _WORD_WITH_UNIT.findall(text[:100_000])], " "
+    return [word.strip('"') for word in _WORD_WITH_UNIT.findall(text[:_LONGEST_LINE])], " "
 
 
 def _joined(cells: Sequence[str], delimiter: str) -> str:

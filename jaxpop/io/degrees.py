@@ -10,6 +10,8 @@ from jaxpop.io.text import read_text
 
 # The cell sizes of elevation and climate grids. As decimals they recur, so nobody types them.
 _ARC_SECONDS = (1 / 3, 1, 1.5, 3, 7.5, 15, 30, 60, 150, 300, 600)
+_PRINTED = 1e-3
+"""The relative error of such a cell size, where a header cuts its decimals short."""
 
 
 def system_in_degrees(description: str) -> bool | None:
@@ -45,5 +47,6 @@ def looks_like_degrees(raster: Raster) -> bool:
     # A model's unit square in 60 by 60 cells has a step of one arc-minute too.
     near_origin = max(abs(x[0]), abs(y[0])) < 2
     return not near_origin and all(
-        any(abs(step * 3600 / seconds - 1) < 1e-3 for seconds in _ARC_SECONDS) for step in (dx, dy)
+        any(abs(step * 3600 / seconds - 1) < _PRINTED for seconds in _ARC_SECONDS)
+        for step in (dx, dy)
     )

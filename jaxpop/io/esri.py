@@ -17,6 +17,7 @@ _SIZES = ("ncols", "nrows", "cellsize", "dx", "dy")
 _KEYS = (*_SIZES, "xllcorner", "yllcorner", "xllcenter", "yllcenter", "nodata_value")
 _SPELLINGS = {"xllcentre": "xllcenter", "yllcentre": "yllcenter", "nodata": "nodata_value"}
 _DEFAULT_NO_DATA = -9999.0
+"""The format's own default, for a header without `nodata_value`."""
 
 
 def is_esri(text: str) -> bool:

@@ -20,6 +20,8 @@ _APART = 1e3
 """A fill is this many times any datum. Data that come nearer may pass through its value."""
 _SENTINELS = (-99, -999, -9999, -99999, -999999, -32767, -32768, -2147483647, -2147483648)
 """The customary marks that are small enough to be data of a signed quantity."""
+_HUGE, _SIX_DIGITS = 1e30, 1e-5
+"""A marker so large is printed to as few as six digits, and so is matched only that closely."""
 
 
 def is_no_data(values: _Values, marker: float) -> _Cells:
@@ -28,9 +30,8 @@ def is_no_data(values: _Values, marker: float) -> _Cells:
         if low <= abs(marker) <= high:
             alike = math.copysign(1, marker) * values
             return (low <= alike) & (alike <= high)
-    if abs(marker) > 1e30:
-        # Such a number is printed to as few as six digits.
-        return np.abs(values / marker - 1) < 1e-5
+    if abs(marker) > _HUGE:
+        return np.abs(values / marker - 1) < _SIX_DIGITS
     return (values == marker) | (values == float(np.float32(marker)))
 
 

@@ -21,6 +21,9 @@ from jaxpop.io.grid import (
     regular_axis,
 )
 
+_TILT = 1e-3
+"""A share of a pixel. A rotation that shifts the far edge by less is only rounding."""
+
 
 def read_geotiff(
     path: Path, band: int, pixel: Pixel | None, nodata: float | None
@@ -67,7 +70,7 @@ def _axes(file: Any, pixel: Pixel | None) -> list[Axis]:
     dx, x_by_row, west, y_by_column, dy, top = file.transform[:6]
     rows, columns = file.shape
     unplaced = file.transform.is_identity and not file.crs
-    tilted = abs(x_by_row) * rows > 1e-3 * abs(dx) or abs(y_by_column) * columns > 1e-3 * abs(dy)
+    tilted = abs(x_by_row) * rows > _TILT * abs(dx) or abs(y_by_column) * columns > _TILT * abs(dy)
     if tilted or (unplaced and (file.gcps[0] or file.rpcs)):
         raise InputError(
             "is rotated, sheared or placed by control points. Resample it with north up, "

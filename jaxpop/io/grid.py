@@ -17,9 +17,13 @@ from jaxpop.io.fills import is_fill, is_no_data
 Pixel = float | Sequence[float]
 
 _FLOAT32 = np.finfo(np.float32)
-# FamilyCoordinates of a step: a shift that never matters, and one that rounding never excuses.
+# Shares of a step: a shift that never matters, and one that rounding never excuses.
 _NEGLIGIBLE = 1e-3
 _UNEVEN = 0.125
+_SAME = 0.01
+"""The share of a pixel by which two files may round one grid differently."""
+_RESOLVED = 1e-13
+"""A step below this share of the coordinates is lost in their rounding."""
 
 
 class Axis(NamedTuple):
@@ -61,8 +65,8 @@ class Raster:
     def same_grid(self, other: "Raster") -> bool:
         """Whether both have the same pixels, to a hundredth of a pixel."""
         return self.values.shape == other.values.shape and all(
-            np.abs(mine.centres - theirs.centres).max() <= 0.01 * mine.step
-            and abs(mine.step - theirs.step) <= 0.01 * mine.step
+            np.abs(mine.centres - theirs.centres).max() <= _SAME * mine.step
+            and abs(mine.step - theirs.step) <= _SAME * mine.step
             for mine, theirs in zip(self._axes, other._axes, strict=True)
         )
 
@@ -149,7 +153,7 @@ def image_axes(
 
 def _from_low_edge(edge: float, step: float, order: Int[np.ndarray, " pixels"], word: str) -> Axis:
     far = edge + step * len(order)
-    if not (math.isfinite(far) and step > 1e-13 * max(abs(edge), abs(far))):
+    if not (math.isfinite(far) and step > _RESOLVED * max(abs(edge), abs(far))):
         raise InputError(
             f"pixels of size {step:g} from the coordinate {edge:g} do not make a grid. "
             "Correct the origin and the pixel size."

@@ -4,6 +4,7 @@ import re
 from pathlib import Path
 
 HEAD_BYTES = 4096
+"""A format shows in a file's first bytes, so a large file need not be read to be refused."""
 
 _GDAL = "Convert it to a GeoTIFF: gdal_translate IN out.tif."
 _FROM_R = 'In R, save it as a GeoTIFF: terra::writeRaster(terra::rast("map.grd"), "map.tif").'

@@ -22,10 +22,13 @@ from jaxpop.io.numerals import is_integer, is_missing, proven_marks, readings
 from jaxpop.io.text import TYPOGRAPHY
 
 _HEADER_LINES = 200
+"""How far to look for the header: past a long preamble, but not through all the data."""
 _UNIT = re.compile(r"[(\[].*")
 
 Columns = Mapping[str, Sequence[str]]
 """Each column's name, with the headings that stand for it, the preferred one first."""
+_MISSPELT = 0.75
+"""The likeness of a word of four letters to itself with one of them wrong."""
 
 
 @dataclass(frozen=True)
@@ -62,7 +65,7 @@ class Table:
     def optional(self, headings: Sequence[str]) -> int | None:
         """As `find`, with a warning if the column seems to be there but misspelt."""
         column = self.find(headings)
-        near = difflib.get_close_matches(headings[0], map(_name, self.header), 1, cutoff=0.75)
+        near = difflib.get_close_matches(headings[0], map(_name, self.header), 1, cutoff=_MISSPELT)
         if column is None and near:
             warnings.warn(
                 f"The column '{near[0]}' on line {self.header_line} of the table is ignored. "

@@ -13,6 +13,7 @@ from jaxpop.model.base import AbstractModel
 THIN = 1e-9
 """A share of a species' peak. Few populations count so many individuals."""
 _OCCUPIED = 1e-3
+"""The share of its greatest size from which a species lives at a node, and is no mere tail."""
 
 
 class Record(eqx.Module):

@@ -22,6 +22,10 @@ _STEADY_DECLINE = 0.2  # By how much its rate may differ between two steps.
 SIGNIFICANT = 1e-3  # A relative change that counts as motion.
 _TREMBLE = 1 / 32  # The least that a turn counts for.
 RESTING = 1e-6  # The most that a last step may change. What remains is far less.
+_FIRST_STEP = 4  # In typical times, by the root of the tolerance.
+_MOVED = 10 * SIGNIFICANT  # The change of 1% by which an outcome's end time is dated.
+_RESOLVED = 1e-13  # The least change that a step must be able to show, well above rounding.
+_SLACK = 5  # In tolerances: by how much loosely followed densities may be too low.
 
 
 class Stop(enum.IntEnum):
@@ -77,7 +81,7 @@ class March(eqx.Module):
 
 def _first_step(typical_rate: Scalar, rtol: Scalar) -> Scalar:
     # An L-stable step smooths a rough start, with no need to follow how.
-    return 4 * rtol**0.5 / typical_rate
+    return _FIRST_STEP * rtol**0.5 / typical_rate
 
 
 def begin(stepper: Stepper, start: Field, floor: ArrayLike, refusal: ArrayLike) -> March:
@@ -127,7 +131,7 @@ def follow(
     # The peak of a travelling front or wave only trembles, so it takes many of its turns.
     turn = (relative(trend * h, changes) ** 2).clip(_TREMBLE, 1)
     turn = jnp.where((trend * old.trend < 0) & (changes > SIGNIFICANT), turn, 0)
-    moved = old.drift + change > 10 * SIGNIFICANT
+    moved = old.drift + change > _MOVED
     tracked = loops.select(
         step.accepted,
         (
@@ -145,11 +149,11 @@ def follow(
     rising = (old.at.y > 0) & (step.attempt.y > (1 + SIGNIFICANT) * old.at.y)
     still &= ~(rising & model.unsigned(at.y)).any()  # However thin a tail is, it may take over.
     # Rounding must not swallow the whole step, or any state would seem to rest.
-    at_rest = step.accepted & still & ~appeared & (rounding * h > 1e-13)
+    at_rest = step.accepted & still & ~appeared & (rounding * h > _RESOLVED)
     if not model.autonomous:  # Forcing may yet begin.
         at_rest &= rounding * at.t > 1
     # Near the limit of parabolicity the march stops early, to be repeated more accurately.
-    failed = failure(model, at, ceiling, budget, slack=5 * old.rtol)
+    failed = failure(model, at, ceiling, budget, slack=_SLACK * old.rtol)
     stop = jnp.where(failed != Status.ok, failed, jnp.where(at_rest, Stop.at_rest, Stop.not_yet))
     past_zero = jnp.max(jnp.where(overdrawn(model, at.y, at.t), at.y / (at.y - old.at.y), 0))
     at = eqx.tree_at(lambda at: at.t, at, at.t - jnp.minimum(past_zero, 1) * h)

@@ -8,6 +8,9 @@ from jaxpop.kernels.status import Status
 from jaxpop.linalg.stencil import Field
 from jaxpop.model.base import AbstractModel
 
+_ESCAPED = 1e6
+"""Times the start. A blow-up shrinks the steps to nothing, perhaps well below the ceiling."""
+
 
 def failure_at_start(model: AbstractModel, start: Field, ceiling: ArrayLike) -> Int[Array, ""]:
     return jnp.select(
@@ -42,5 +45,5 @@ def failure(
 
 def diagnosed(status: Array, at: Point, start: Field) -> Int[Array, ""]:
     """A step that fails on densities far above their start has met a blow-up in finite time."""
-    escaped = jnp.max(at.size) > 1e6 * jnp.max(jnp.abs(start))
+    escaped = jnp.max(at.size) > _ESCAPED * jnp.max(jnp.abs(start))
     return jnp.where((status == Status.step_failed) & escaped, Status.blow_up, status)

@@ -15,6 +15,8 @@ from jaxpop.linalg.stencil import Field, Stencil
 from jaxpop.model.base import AbstractModel
 
 Tree = TypeVar("Tree")
+_ABSENT_DECAY = 4
+"""In rounding rates: enough that a zero rate of invasion does not count as a zero eigenvalue."""
 
 
 def shielded(tree: Tree, sound: Array) -> Tree:
@@ -38,7 +40,8 @@ def _regular(model: AbstractModel, density: Field) -> Stencil:
     """The balanced Jacobian. An absent species stays absent, even where it could just invade."""
     matrix = balanced_jacobian(model, density)
     absent = model.peak(density) == 0
-    return matrix.plus_diagonal(-4 * jax.lax.stop_gradient(rounding_rate(matrix)) * absent)
+    rounding = jax.lax.stop_gradient(rounding_rate(matrix))
+    return matrix.plus_diagonal(-_ABSENT_DECAY * rounding * absent)
 
 
 def is_isolated(model: AbstractModel, density: Field) -> Bool[Array, ""]:

@@ -34,12 +34,18 @@ from jaxpop.linalg.stencil import Field
 from jaxpop.model.base import AbstractModel
 
 LOOSEST, CAREFUL, TIGHTEST = 1e-2, 1e-5, 1e-8
+"""Tolerances: to begin with, as only the end matters; to confirm a failure; and to give up at."""
 _TIGHTER = 32  # Four such steps lead from the loosest to the tightest, each at thrice the cost.
 _DOUBT = 0.1  # Where to start over. The way to 1 is room for the estimate's own error.
 _SLIP = 0.15  # The most that a step may err by, as a share of its own move.
 _CREEPING = 1e-3  # A move below this share of the tolerance is no yardstick for that.
 _TURNS = 12  # More than a path makes that only overshoots.
 _DECADES = 8  # How far below the tolerance to look for a density at which a decline would end.
+_FIRST_SLACK = 10  # The first step errs in a rough start's stiff modes, which the next damp.
+_GROWTH, _GROWTH_AT_REST = 10, 1e3  # In motion, a step that grew faster could leap a growing mode.
+_GONE = 10 * RESTING  # Of its yardstick. A decline seems to rest from about `RESTING` down.
+_BELOW_FLOOR = 10  # A trough so many times under the floor was not followed closely.
+_MARGIN = 3  # A new run aims so many times below the doubt that is allowed.
 
 
 def _step(stepper: Stepper, old: March) -> Step:
@@ -55,10 +61,8 @@ def _step(stepper: Stepper, old: March) -> Step:
     return stepper.step(
         old.at,
         least=old.least,
-        # The first step's error lies in the stiff modes of a rough start, which the next damp.
-        slack=jnp.where(old.at.t == 0, 10, 1),
-        # While anything moves, a step that grew faster could leap over a growing mode.
-        greatest_growth=jnp.where(old.change < SIGNIFICANT, 1e3, 10),
+        slack=jnp.where(old.at.t == 0, _FIRST_SLACK, 1),
+        greatest_growth=jnp.where(old.change < SIGNIFICANT, _GROWTH_AT_REST, _GROWTH),
         further=slip,
     )
 
@@ -70,7 +74,7 @@ def _cleared(model: AbstractModel, run: March) -> tuple[March, Bool[Array, ""]]:
     no supply, and no density at which the species does much better than when it is rarest.
     """
     least = run.least
-    gone = (run.stop == Stop.at_rest) & (run.at.size < 10 * RESTING * least)
+    gone = (run.stop == Stop.at_rest) & (run.at.size < _GONE * least)
     at = run.at.without(gone)
 
     def per_capita(decade: ArrayLike) -> Field:
@@ -130,9 +134,9 @@ def marched(model: AbstractModel, start: Field, care: Care, *, stepping: Steppin
         doubtful, failed = ~calm & ~(error.doubt <= _DOUBT), new.stop > 0
         # One that came back from below the floor must be followed further down, not more closely.
         trough = new.trough
-        deeper = trough < new.floor / 10
+        deeper = trough < new.floor / _BELOW_FLOOR
         # An estimate can cancel by chance, so the next run must also satisfy this one's.
-        factor = jnp.fmax(_TIGHTER, 3 * error.doubt / _DOUBT).clip(max=_TIGHTER**2)
+        factor = jnp.fmax(_TIGHTER, _MARGIN * error.doubt / _DOUBT).clip(max=_TIGHTER**2)
         rtol = jnp.where(deeper, new.rtol, jnp.maximum(new.rtol / factor, TIGHTEST))
         tighter = (doubtful & (new.rtol > TIGHTEST)) | (failed & (new.rtol > CAREFUL))
         starts_over = tighter | (deeper & (doubtful | failed))

@@ -14,7 +14,16 @@ from jaxpop.linalg.direct import Factored
 from jaxpop.linalg.stencil import Stencil
 
 _ROUNDS = 12
+"""Each round may move the shift eight times nearer, so these span over ten decades."""
 _RESOLVED = 8  # So far past the bulk, the dense rounding stays under what counts as zero.
+_NEARER = 8
+"""The most by which one round shortens the way from the shift to the leading eigenvalue."""
+_LOST, _SPENT = 1e-13, 1e-14
+"""Shares that are only rounding: of the largest eigenvalue, and of a vector that was projected."""
+_FAR_OUT, _PLAUSIBLE = 10, 1e-3
+"""So many typical rates from the shift, a growing mode counts only with an error below this."""
+_CONVERGED, _SHARP = 1e-10, 1e-4
+"""The relative error of a mode that is found, and of a real part whose sign is beyond doubt."""
 
 
 class Modes(eqx.Module):
@@ -50,7 +59,7 @@ def all_modes(matrix: Stencil, count: int, typical_rate: Float[Array, ""]) -> Mo
     inverted = matrix.stiffness() > _RESOLVED * matrix.stiff_above()
     values, vectors = dense.eig(jnp.where(inverted, _shifted_inverse(full, shift), full))
     # There in turn the fastest modes are lost in rounding. All that is known is that they decay.
-    lost = 1e-13 * jnp.max(jnp.abs(values))
+    lost = _LOST * jnp.max(jnp.abs(values))
     values = jnp.where(inverted, shift - 1 / jnp.where(abs(values) > lost, values, lost), values)
     order = _rightmost_first(values)[:count]
     found = jnp.isfinite(values).all()
@@ -70,7 +79,7 @@ def _krylov(factored: Factored, starts: Array, size: int) -> tuple[Array, Array]
         parts = basis @ vector
         rest = vector - parts @ basis
         # In an invariant subspace nothing is left, so any new direction will do.
-        spent = jnp.linalg.norm(rest) <= 1e-14 * jnp.linalg.norm(vector)
+        spent = jnp.linalg.norm(rest) <= _SPENT * jnp.linalg.norm(vector)
         rest = jnp.where(spent, jnp.sin((j + 1) * 1e3 * fresh), rest)
         again = basis @ rest
         rest -= again @ basis
@@ -116,16 +125,17 @@ def rightmost(
         errors = jnp.linalg.norm(projection[:, size:].T @ mixtures, axis=0) / jnp.abs(inverses)
         values = shift - 1 / inverses
         # The stiff modes crowd around a zero of the inverse, and scatter false values far out.
-        false = (jnp.abs(values - shift) > 10 * typical_rate) & (values.real > 0) & ~(errors < 1e-3)
+        far = jnp.abs(values - shift) > _FAR_OUT * typical_rate
+        false = far & (values.real > 0) & ~(errors < _PLAUSIBLE)
         order = _rightmost_first(jnp.where(false | ~jnp.isfinite(values), -jnp.inf, values))[:block]
         values, errors, chosen = values[order], errors[order], mixtures.T[order]
         vectors = jax.lax.complex(chosen.real @ basis[:size], chosen.imag @ basis[:size])
-        converged = finite & (errors[:count] < 1e-10).all()
+        converged = finite & (errors[:count] < _CONVERGED).all()
         spread = jnp.max(jnp.abs(values - values[0].real))
-        nearer = values[0].real + jnp.maximum(jnp.abs(shift - values[0].real) / 8, spread / 4)
+        nearer = values[0].real + jnp.maximum(jnp.abs(shift - values[0].real) / _NEARER, spread / 4)
         modes = Modes(values[:count], vectors[:count].reshape(count, *matrix.shape), converged)
         # One more round takes the error down to rounding, where it might decide the sign.
-        sharp = errors[0] * jnp.abs(shift - values[0]) < 1e-4 * jnp.abs(values[0].real)
+        sharp = errors[0] * jnp.abs(shift - values[0]) < _SHARP * jnp.abs(values[0].real)
         done = converged & (sharp | before.converged)
         return modes, vectors.real + vectors.imag, nearer, jnp.where(done, 0, rounds_left - 1)
 

@@ -14,6 +14,9 @@ Border = Float[Array, "k m *grid"]
 Tail = Float[Array, " k"]
 
 _PASSES = 3
+"""One solve, and two refinements to win back the digits that the shift and elimination lose."""
+_SHIFT = 4096
+"""In roundings of the matrix: clear of a pivot's own error, and yet only 1e-12 of the matrix."""
 
 
 def nearly(matrix: Stencil, typical_rate: Scalar) -> Factored:
@@ -21,7 +24,7 @@ def nearly(matrix: Stencil, typical_rate: Scalar) -> Factored:
     rounding = jnp.finfo(matrix.centre.dtype).eps * jnp.maximum(
         matrix.bulk_stiffness(), typical_rate
     )
-    return Factored(matrix.plus_diagonal(-4096 * rounding))
+    return Factored(matrix.plus_diagonal(-_SHIFT * rounding))
 
 
 def flattened(border: Border) -> Float[Array, "k size"]:

@@ -12,6 +12,7 @@ from jaxpop.linalg.stencil import Field, Stencil
 
 _GONE = 1e-8  # Also about the chance that the probe holds less than this of a given mode.
 _GROWN = 1e8
+"""A probe that has grown as much as it should have shrunk is given up, which claims nothing."""
 _RATIO, _REPEATS = 6, 12  # One descent then removes every mode within 45 degrees of the real axis.
 _ROUNDS = 60  # About three descents.
 

@@ -20,8 +20,15 @@ from jaxpop.linalg.scales import Scalar
 Root = Complex[Array, ""]
 
 _MOST_TURNS = 200_000
-_FINER = 5
-_LARGEST_MATRIX = 2000
+"""Steps along the line, after which the roots are too many to count. It bounds the time."""
+_FINER, _LARGEST_MATRIX = 5, 2000
+"""A second try takes so many times the nodes, within so many rows, since its cost is cubic."""
+_LARGEST_EXPONENT = 300
+"""The exponential of this can still be squared without overflow."""
+_POLISHES, _TRAVEL, _LAST_STEP = 6, 1e-3, 1e-6
+"""Newton's steps, ample from so near; and the most that all, and the last, may move a root."""
+_DISTINCT = 1e-7
+"""Real parts closer than this share are as one: rounding splits a double root by about 1e-8."""
 
 _solve = dense.guarded(jnp.linalg.solve)
 _phase_and_quotient = dense.one_by_one(
@@ -39,7 +46,8 @@ class Characteristic(eqx.Module):
     def _lagged(self, z: Array) -> Array:
         exponent = -z * self.delays
         # Far to the left, a term that is absent must stay zero.
-        return self.past * jnp.exp(jnp.where(exponent.real > 300, 300, exponent))[:, None, None]
+        exponent = jnp.where(exponent.real > _LARGEST_EXPONENT, _LARGEST_EXPONENT, exponent)
+        return self.past * jnp.exp(exponent)[:, None, None]
 
     def matrix(self, z: Root) -> Complex[Array, "m m"]:
         return z * jnp.eye(len(self.now)) - self.now - self._lagged(z).sum(0)
@@ -88,10 +96,11 @@ class Characteristic(eqx.Module):
                 step = self.phase_and_step(state[0])[1]
                 return state[0] + step, step
 
-            root, step = jax.lax.fori_loop(0, 6, improve, (estimate, estimate))
+            root, step = jax.lax.fori_loop(0, _POLISHES, improve, (estimate, estimate))
             scale = jnp.abs(estimate) + jnp.minimum(typical_rate, 1 / self.span)
             # An estimate that travels far would only find another one's root again.
-            stays = (jnp.abs(root - estimate) < 1e-3 * scale) & (jnp.abs(step) < 1e-6 * scale)
+            stays = jnp.abs(root - estimate) < _TRAVEL * scale
+            stays &= jnp.abs(step) < _LAST_STEP * scale
             return jnp.where(self.span == 0, estimate, jnp.where(stays, root, jnp.nan))
 
         estimates = self._estimates(nodes)
@@ -127,7 +136,7 @@ def _is_complete(equation: Characteristic, roots: Array, count: int, typical_rat
     """Whether no root is missing among the first `count`."""
     last, span = roots[count - 1], equation.span
     near = jnp.minimum(typical_rate, 1 / span)
-    clear = roots.real < last.real - 1e-7 * (jnp.abs(last) + near)
+    clear = roots.real < last.real - _DISTINCT * (jnp.abs(last) + near)
     line = (last.real + jnp.max(roots.real, where=clear, initial=last.real - near)) / 2
     counted = equation.count_right_of(line, (span > 0) & jnp.isfinite(line))
     return jnp.where(span > 0, counted == jnp.sum(roots.real > line), jnp.isfinite(roots[0]))

@@ -12,7 +12,19 @@ from jaxpop.linalg.scales import Scalar, Sizes, relative
 from jaxpop.linalg.stencil import Field, Stencil
 
 _ITERATIONS = 300
+"""Far more than Newton's method needs, since steps in pseudo-time count too."""
 _LEAST_DAMPING = 1 / 32
+"""A step that fails even at this share has stalled, and pseudo-time takes over."""
+_LEAST_SIZE = 1e-3
+"""A share of the guess. Without this floor, a species on its way to zero would never converge."""
+_EXACT = 1e-11
+"""A relative step that ends the search. A species below this share of its guess is thus zero."""
+_LEAST_SHIFT, _ZERO_RATE = 16, 64
+"""In roundings of the Jacobian. The second is the larger, to cover what the first hides."""
+_LONGEST_IN_TIME, _LONGEST_NEWTON = 0.5, 1e3
+"""Relative steps. One in pseudo-time must follow the path, while Newton's need only contract."""
+_EASED, _STIFFENED, _NO_SHIFT = 3, 4, 1e-9
+"""The shift's fall on success and rise on failure; and, in typical rates, where Newton resumes."""
 
 
 class System(Protocol):
@@ -42,7 +54,7 @@ def find_root(
     eps, first_size = jnp.finfo(guess.dtype).eps, system.peak(guess)
 
     def iterate(old: _Iterate) -> _Iterate:
-        size = jnp.maximum(system.peak(old.y), 1e-3 * first_size)
+        size = jnp.maximum(system.peak(old.y), _LEAST_SIZE * first_size)
 
         def norm(field: Field) -> Scalar:
             return jnp.max(relative(system.peak(field), size))
@@ -50,7 +62,7 @@ def find_root(
         jacobian, rate = system.jacobian(old.y), system.rate(old.y)
         rounding = eps * jnp.maximum(jacobian.bulk_stiffness(), typical_rate)
         # The least shift keeps a step along a family of roots finite.
-        matrix = Factored((-jacobian).plus_diagonal(old.shift + 16 * rounding))
+        matrix = Factored((-jacobian).plus_diagonal(old.shift + _LEAST_SHIFT * rounding))
         step = matrix.solve(rate)
         y = old.y + old.damping * step
         length, left = norm(step), norm(matrix.solve(system.rate(y)))
@@ -58,11 +70,13 @@ def find_root(
         in_time = old.shift > 0
         appeared = ((size == 0) & (system.peak(step) > 0)).any()
         # A mode as slow as the least shift is not resolved, so its rate must count as zero.
-        exact = ~in_time & ~appeared & ((length < 1e-11) | (norm(rate) < 64 * rounding))
+        exact = ~in_time & ~appeared & ((length < _EXACT) | (norm(rate) < _ZERO_RATE * rounding))
         contracts = appeared | (left <= (1 - old.damping / 4) * length)
-        accepted = jnp.isfinite(left) & jnp.where(in_time, length < 0.5, contracts & (length < 1e3))
+        accepted = jnp.isfinite(left) & jnp.where(
+            in_time, length < _LONGEST_IN_TIME, contracts & (length < _LONGEST_NEWTON)
+        )
         stalled = ~in_time & ~accepted & (old.damping <= _LEAST_DAMPING)
-        shift = jnp.where(accepted, old.shift / 3, 4 * old.shift)
+        shift = jnp.where(accepted, old.shift / _EASED, _STIFFENED * old.shift)
         return _Iterate(
             y=jnp.where(accepted, y, old.y),
             damping=jnp.where(
@@ -71,7 +85,7 @@ def find_root(
                 jnp.where(accepted, (2 * old.damping).clip(max=1), old.damping / 2),
             ),
             shift=jnp.where(
-                stalled, typical_rate, jnp.where(shift < 1e-9 * typical_rate, 0, shift)
+                stalled, typical_rate, jnp.where(shift < _NO_SHIFT * typical_rate, 0, shift)
             ),
             converged=exact & ((old.damping == 1) | ~accepted),
             iterations=old.iterations + 1,
@@ -84,5 +98,5 @@ def find_root(
         first,
         lanes=loops.lanes_for(guess.shape),
     )
-    vanished = system.peak(last.y) < 1e-11 * first_size
+    vanished = system.peak(last.y) < _EXACT * first_size
     return jnp.where(vanished, 0, last.y), last.converged

@@ -15,6 +15,7 @@ from jaxpop.linalg.scales import Scalar
 from jaxpop.linalg.stencil import Field, Stencil
 
 _LARGEST_DENSE = 256
+"""In unknowns. The dense decomposition's cost is cubic, so a larger matrix is factored instead."""
 
 Basis = Float[Array, "most size"]
 

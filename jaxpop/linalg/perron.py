@@ -9,6 +9,13 @@ from jaxpop.linalg.direct import Factored
 from jaxpop.linalg.scales import Scalar
 from jaxpop.linalg.stencil import Field, Stencil
 
+_SHIFT, _CLOSED = 16, 8
+"""The shift past the bound, in roundings, lest a pivot vanish; and a closed gap, in such shifts."""
+_THINNEST = 1e-200
+"""The bound needs a positive vector, so no tail may underflow."""
+_ROUNDS = 200
+"""Only a guard, since near the eigenvalue the bound falls quadratically."""
+
 
 def perron_mode(
     matrix: Stencil, typical_rate: Scalar, needed: ArrayLike = True
@@ -21,9 +28,8 @@ def perron_mode(
     """
     matrix = jax.lax.stop_gradient(matrix)
     positive = jnp.array([(b >= 0).all() for b in (*matrix.lower, *matrix.upper)]).all()
-    rounding = (
-        16 * jnp.finfo(matrix.centre.dtype).eps * jnp.maximum(matrix.bulk_stiffness(), typical_rate)
-    )
+    eps = jnp.finfo(matrix.centre.dtype).eps
+    rounding = _SHIFT * eps * jnp.maximum(matrix.bulk_stiffness(), typical_rate)
 
     def lower(state: tuple[Scalar, Field, Scalar, Array]) -> tuple[Scalar, Field, Scalar, Array]:
         bound, vector, _, rounds = state
@@ -31,14 +37,14 @@ def perron_mode(
         ratios, top = vector / image, jnp.argmax(image)
         # Where the mode is large the ratio gives its value, while the bound may still lag.
         gap = ratios.ravel()[top]
-        following = (image / image.ravel()[top]).clip(1e-200)
+        following = (image / image.ravel()[top]).clip(_THINNEST)
         return bound + rounding - jnp.min(ratios), following, gap, rounds + 1
 
     ones = jnp.ones(matrix.shape)
     bound, vector, gap, _ = loops.while_loop(
-        lambda state: needed & positive & (state[2] > 8 * rounding) & (state[3] < 200),
+        lambda state: needed & positive & (state[2] > _CLOSED * rounding) & (state[3] < _ROUNDS),
         lower,
         (jnp.max(matrix @ ones), ones, jnp.inf, 0),
         lanes=loops.lanes_for(matrix.shape),
     )
-    return bound, vector, jnp.abs(gap) <= 8 * rounding
+    return bound, vector, jnp.abs(gap) <= _CLOSED * rounding

@@ -9,6 +9,9 @@ from jaxtyping import Array
 from jaxpop.linalg.direct import Factored
 from jaxpop.linalg.stencil import Stencil
 
+_BESIDE = 1e-11
+"""A relative shift off the eigenvalue: clear of rounding, yet so near that few solves settle."""
+
 
 def _rayleigh(matrix: Stencil, value: Array, vector: Array) -> Array:
     """The two-sided Rayleigh quotient, with both eigenvectors corrected to first order.
@@ -17,7 +20,7 @@ def _rayleigh(matrix: Stencil, value: Array, vector: Array) -> Array:
     """
     matrix = jax.tree.map(lambda blocks: blocks.astype(value.dtype), matrix)
     fixed = jax.lax.stop_gradient(matrix)
-    beside = value + 1e-11 * fixed.bulk_stiffness() + 1e-11 * jnp.abs(value)
+    beside = value + _BESIDE * fixed.bulk_stiffness() + _BESIDE * jnp.abs(value)
     factored = Factored(fixed.plus_diagonal(-beside))
 
     def settled(solve: Any, guess: Array) -> Array:

@@ -27,6 +27,7 @@ Densities = Float[Array, " m"]
 Lags = Float[Array, " lag"]
 
 _SAMPLES = np.linspace(0, 1, 33)
+"""Where along a delay the history is read: a function can be checked only at points."""
 
 
 class DelayModel(AbstractModel):

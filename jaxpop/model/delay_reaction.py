@@ -16,6 +16,7 @@ from jaxpop.model.ranges import NONNEGATIVE
 from jaxpop.model.user_function import UserFunction, as_user_function, with_closure_exposed
 
 _TIME = 0
+"""The place of `t` among the inputs of a reaction's graph."""
 
 
 class Reaction(NamedTuple):

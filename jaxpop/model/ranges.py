@@ -30,6 +30,8 @@ class Range(NamedTuple):
 FINITE = Range("a finite number", lambda v: abs(v) < np.inf)
 POSITIVE = Range("positive and finite", lambda v: (v > 0) & (v < np.inf))
 NONNEGATIVE = Range("zero or positive, and finite", lambda v: (v >= 0) & (v < np.inf))
+_ROUNDING_DIP = 1e-12
+"""A share of the peak: well above a formula's rounding, and far below any dip that is meant."""
 
 
 def as_numbers(value: Any, name: str) -> Any:
@@ -45,4 +47,4 @@ def as_numbers(value: Any, name: str) -> Any:
 def without_rounding_dips(density: Any, axes: tuple[int, ...] | None = None) -> Any:
     """`density` with zero where rounding left it just below, as sin(pi) does."""
     peak = abs(density).max(axis=axes, keepdims=True)
-    return library(density).where((density < 0) & (density > -1e-12 * peak), 0, density)
+    return library(density).where((density < 0) & (density > -_ROUNDING_DIP * peak), 0, density)

@@ -11,6 +11,8 @@ from jaxpop.linalg.stencil import Blocks, Field
 from jaxpop.model.habitat import Habitat
 
 OnFaces = Float[Array, "*#faces"]
+_SERIES_BELOW = 0.05
+"""Here the first term that the series of z coth z leaves out, 2e-5 z^10, is below rounding."""
 
 
 class Motion(eqx.Module):
@@ -42,7 +44,7 @@ def pointwise_jacobian(
 
 def _z_coth_z(z: Array) -> Array:
     # The series keeps the value and its derivatives exact through z = 0.
-    small = jnp.abs(z) < 0.05
+    small = jnp.abs(z) < _SERIES_BELOW
     safe, square = jnp.where(small, 1, z), z * z
     series = 1 + square * (1 / 3 - square * (1 / 45 - square * (2 / 945 - square / 4725)))
     return jnp.where(small, series, safe / jnp.tanh(safe))

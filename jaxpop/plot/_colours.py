@@ -35,6 +35,7 @@ _TOGETHER = {
     0b1111: "#bbcc33",
 }
 _GOLDEN = (5**0.5 - 1) / 2
+"""Its multiples spread evenly over a colour map, however many are taken."""
 _MANNERS = {
     Status.neutral: ("...", "D", "white"),
     Status.oscillating: ("|||", "^", INK),

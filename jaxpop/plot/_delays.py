@@ -18,7 +18,9 @@ from jaxpop.plot._sweeps import Quantity, quantity_figure
 from jaxpop.plot._text import plain
 
 _NOISE = 1e-6
+"""A fall by less than this share may be the solver's error, and marks no peak."""
 _TIMES_A_DELAY = 4
+"""With fewer saved times in a delay, a phase plane would show mostly interpolation."""
 _MARK = {"color": INK, "linestyle": "", "markersize": 6, "zorder": 3, "clip_on": False}
 
 

@@ -17,6 +17,8 @@ from jaxpop.plot._text import plain
 
 BALANCE = Quantity("balance", "ratio of shifts that keeps the family")
 _MISMATCH = Quantity("mismatch", "mismatch", each="condition")
+_ROUNDING = 1e-12
+"""A relative mismatch below this is rounding, and its condition holds."""
 
 
 def family(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
@@ -136,7 +138,7 @@ def mismatch_figure(result: xr.Dataset) -> Figure:
     result = result.assign(mismatch=worst)
     if not sweep_dims(result):
         return multiples(result, _draw_mismatch)
-    fails = (worst > 1e-12).any(sweep_dims(result)).values
+    fails = (worst > _ROUNDING).any(sweep_dims(result)).values
     return quantity_figure(result.isel(condition=fails | ~fails.any()), _MISMATCH)
 
 

@@ -35,6 +35,7 @@ MEAN_DENSITY = Quantity(
     "mean_density", "mean density", band=("range of the cycle", "min_density", "max_density")
 )
 _MOST_PATHS = 256
+"""More paths would hide one another, and be slow to draw."""
 
 
 def mean_density(result: xr.Dataset, *, ax: Axes | None = None, x: str | None = None) -> Axes:

@@ -24,7 +24,9 @@ Figures = Iterator[tuple[str, Figure]]
 
 PANEL = (5.0, 3.8)
 STRIP = (5.0, 1.4)
+"""With `PANEL`, a size in inches. A strip has only one parameter, so it needs no height."""
 _LETTERS_PER_INCH = 11
+"""Roughly, in a title. It fits the text to its panel before anything is drawn."""
 
 
 Drawing = Callable[[Axes, xr.Dataset], Key]

@@ -13,6 +13,8 @@ from jaxpop.plot._members import Ruler
 from jaxpop.plot._text import plain
 
 Side = Literal["x", "y"]
+_EVEN = 1e-6
+"""Cells that differ by less than this cannot be told from the equal pixels of an image."""
 
 
 def label_axis(ax: Axes, side: Side, ruler: Ruler) -> None:
@@ -77,7 +79,7 @@ def draw_cells(
 ) -> ScalarMappable:
     """Draw `values[x, y]` as a bitmap, which keeps a vector file small."""
     linear = ax.get_xscale() == ax.get_yscale() == "linear"
-    if linear and max(_unevenness(x_edges), _unevenness(y_edges)) < 1e-6:
+    if linear and max(_unevenness(x_edges), _unevenness(y_edges)) < _EVEN:
         extent = (x_edges[0], x_edges[-1], y_edges[0], y_edges[-1])
         style |= {"origin": "lower", "aspect": "auto", "interpolation": "none"}
         return ax.imshow(values.T, extent=extent, interpolation_stage="data", **style)

@@ -23,6 +23,8 @@ INVASION_EXPONENT = Quantity("invasion_exponent", "invasion exponent", signed=Tr
 LEADING_EIGENVALUE = Quantity(
     "eigenvalue_real", "real part of the rightmost eigenvalue", signed=True
 )
+_ROUNDING = 1e-12
+"""A share of the largest real part, below which another has no sign to trust."""
 
 
 def spectrum(result: xr.Dataset, *, ax: Axes | None = None) -> Axes:
@@ -108,7 +110,7 @@ def draw_spectrum(ax: Axes, result: xr.Dataset) -> Key:
     real, imaginary = (np.ravel(result[f"eigenvalue_{part}"]) for part in ("real", "imag"))
     sizes = np.abs(real[np.isfinite(real)])
     # What is zero to rounding, as on a continuous family, is neither growth nor decay.
-    zero = 1e-12 * sizes.max(initial=0)
+    zero = _ROUNDING * sizes.max(initial=0)
     if len(sizes) and result["status"] == Status.neutral:
         zero = max(zero, sizes.min())
     kinds = {

@@ -13,6 +13,9 @@ from jaxpop.model.grid import Edges
 from jaxpop.model.habitat import Habitat, Scheme
 from jaxpop.study.schema import FromFile, HabitatTable, SpeciesTable
 
+_OFF_NODE = 0.25
+"""In cells: above a file's rounding, and below the half by which corner and centre differ."""
+
 
 def _refuse_any(wrong: np.ndarray, raster: Raster, what: str, remedy: str) -> None:
     if wrong.any():
@@ -61,7 +64,7 @@ def values_on(raster: Raster, habitat: Habitat) -> np.ndarray:
         )
     if isinstance(habitat.cell_size, np.ndarray):  # The size is known.
         for axis, centres in zip(axes, raster.centres, strict=True):
-            if np.abs(centres - axis.nodes()).max() > axis.spacing / 4:
+            if np.abs(centres - axis.nodes()).max() > _OFF_NODE * axis.spacing:
                 raise InputError(
                     f"initial lies from {centres[0]:g} to {centres[-1]:g}, and the habitat's nodes "
                     f"from {axis.nodes()[0]:g} to {axis.nodes()[-1]:g}. Put it on the same grid."

@@ -15,10 +15,15 @@ from jaxpop.kernels.status import Status
 from jaxpop.linalg.scales import Scalar
 from jaxpop.model.delay import Densities
 
+_NOISE, _LEAST_NOISE = 100, 1e-6
+"""In tolerances, since the errors of many steps add up; and the least share that is assumed."""
+_MOVED = 0.01
+"""The change by which an outcome's end time is dated, as on a habitat."""
+
 
 def noise_of(march: March) -> Scalar:
     """The error of what is recorded, as a share of its size."""
-    return jnp.maximum(100 * march.problem.rtol, 1e-6)
+    return jnp.maximum(_NOISE * march.problem.rtol, _LEAST_NOISE)
 
 
 class CycleDetector(eqx.Module):
@@ -50,7 +55,7 @@ class CycleDetector(eqx.Module):
         samples, turn = visible(piece.within(FRACTIONS[:, None])), piece.turn()
         y, turning = samples[-1], visible(piece.within(turn))
         crisis = self.crisis.after(piece.t + turn * piece.h, turning, noise)
-        moved = (jnp.abs(y - self.mark) > 0.01 * jnp.abs(y)).any()
+        moved = (jnp.abs(y - self.mark) > _MOVED * jnp.abs(y)).any()
         return CycleDetector(
             run,
             self.record.after(piece.t, piece.h, samples),

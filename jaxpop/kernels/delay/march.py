@@ -20,6 +20,17 @@ from jaxpop.model.delay import DelayModel, Densities
 
 RTOL = 1e-8
 MAX_STEPS = 2**20
+"""The defaults. The steps are explicit and have no grid, so tight and many cost little."""
+_DELAYS_IN_BUDGET, _LEAST_CAPACITY, _MOST_CAPACITY = 256, 2**12, 2**20
+"""The steps that one delay spans are kept in memory, so they are a bounded share of the budget."""
+_NEAR_START, _CAREFUL_STEP, _CAREFUL_STEPS = 1e-3, 10, 1e4
+"""Within this share of the start, a step is at most so many first steps, for so many steps."""
+_HALVINGS = 52
+"""One for each bit of a float's fraction."""
+_ABRUPT = 1e-6
+"""Near zero or a pole, a density changes by its own size within this share of the time elapsed."""
+_FALLEN, _RISEN = 1e-3, 1e3
+"""Of its greatest size, and of its start. A stuck run that has moved less has merely failed."""
 
 
 @dataclass(frozen=True)
@@ -32,7 +43,8 @@ class Means:
     @property
     def capacity(self) -> int:
         """How many steps one delay may span. It is a share of the budget, so one key lifts both."""
-        return min(max(1 << ((self.budget - 1) // 256).bit_length(), 2**12), 2**20)
+        share = 1 << ((self.budget - 1) // _DELAYS_IN_BUDGET).bit_length()
+        return min(max(share, _LEAST_CAPACITY), _MOST_CAPACITY)
 
 
 class Problem(eqx.Module):
@@ -119,8 +131,9 @@ class March(eqx.Module):
 
     def _longest_step(self, at: Position) -> Scalar:
         """From a steady start, error control sees neither a tiny swing nor a derivative grow."""
-        start, careful = self.problem.start, 10 * self.stepper.first_step
-        lingers = (jnp.abs(at.y - start) <= 1e-3 * jnp.abs(start)).all() & (at.t < 1e4 * careful)
+        start, careful = self.problem.start, _CAREFUL_STEP * self.stepper.first_step
+        lingers = (jnp.abs(at.y - start) <= _NEAR_START * jnp.abs(start)).all()
+        lingers &= at.t < _CAREFUL_STEPS * careful
         return jnp.minimum(jnp.where(lingers, careful, jnp.inf), self.problem.longest_step)
 
     def begin(self) -> tuple[Run, Piece]:
@@ -163,7 +176,7 @@ class March(eqx.Module):
 
         turn = fixed.turn()
         beyond = jnp.where(self._escapes(fixed.within(turn)), turn, 1)
-        fraction = jax.lax.fori_loop(0, 52, halve, (jnp.zeros_like(turn), beyond))[1]
+        fraction = jax.lax.fori_loop(0, _HALVINGS, halve, (jnp.zeros_like(turn), beyond))[1]
         first = jnp.argmin(jnp.where(self._escapes(fixed.within(fraction)), fraction, 2))
         value, slope = piece.within(fraction)[first], fixed.within(fraction, 1)[first]
         dies = jnp.abs(value) < self._bounds[1] / 2
@@ -184,9 +197,9 @@ class March(eqx.Module):
             (run.status == Status.step_failed) & at.is_stuck,
             line.within(0.0, 1) / line.h,
         )
-        abrupt = stuck & (jnp.abs(at.y) < 1e-6 * at.t * jnp.abs(slope))
-        vanishes = abrupt & (self._bounds[0] == 0) & (slope < 0) & (at.y < 1e-3 * run.greatest)
-        explodes = abrupt & (at.y * slope > 0) & (at.size > 1e3 * jnp.abs(self.problem.start))
+        abrupt = stuck & (jnp.abs(at.y) < _ABRUPT * at.t * jnp.abs(slope))
+        vanishes = abrupt & (self._bounds[0] == 0) & (slope < 0) & (at.y < _FALLEN * run.greatest)
+        explodes = abrupt & (at.y * slope > 0) & (at.size > _RISEN * jnp.abs(self.problem.start))
         died = dies | vanishes
         status = jnp.select(
             [died.any(), explodes.any()], [Status.extinct, Status.blow_up], run.status

@@ -38,6 +38,12 @@ _FADED = 1e-6
 """The share of its greatest size below which a species may be on its way to zero."""
 _E_FOLDS = 50
 """After so much growth of an unstable mode, even a rounding error would have shown."""
+_ROUNDINGS = 8
+"""A rate within so many roundings of its terms is zero, since each operation adds its own."""
+_NEAR = 1e-3
+"""The share by which a root may lie outside a stretch's range, as a slow approach leaves it."""
+_FOR_EVER = 1e12
+"""In typical times. Steps at rest may grow too fast to spend the budget, so time also counts."""
 
 
 class DelayOutcome(Outcome):
@@ -60,7 +66,8 @@ class _Search(eqx.Module):
 def _starts_at_rest(model: DelayModel, start: Densities) -> Bool[Array, ""]:
     """Whether nothing but rounding would ever move the start."""
     now, past = model.linearised(start)
-    rounding = 8 * jnp.finfo(start.dtype).eps * (jnp.abs(now) + jnp.abs(past).sum(0)) @ abs(start)
+    eps = jnp.finfo(start.dtype).eps
+    rounding = _ROUNDINGS * eps * (jnp.abs(now) + jnp.abs(past).sum(0)) @ abs(start)
     constant = (model.sampled_history(start) == start[model.sources, None]).all()
     balanced = (jnp.abs(model.rate(start)) <= jnp.nan_to_num(rounding, posinf=0)).all()
     return constant & balanced & model.autonomous
@@ -94,7 +101,7 @@ def _free_rest(
     steady, found = find_root(model, middle, model.typical_rate(middle), needed)
     found &= model.can_start(steady)
     verdict, root = leading_root(model, steady, new.run.greatest > 0, found, 0.0)
-    near = jnp.abs(steady - middle) <= new.high - new.low + 1e-3 * new.size
+    near = jnp.abs(steady - middle) <= new.high - new.low + _NEAR * new.size
     near = jnp.where(fading | new.record.fading(), (steady == 0) | (still & near), near)
     # Newton's method slides along a family, so there the march itself has to arrive.
     neutral = verdict == Status.neutral
@@ -108,7 +115,8 @@ def _forced_rest(
 ) -> _Rest:
     """Forcing may yet begin, so rest counts only once half of the budget has gone on it."""
     model, at = march.problem.model, new.run.front.at
-    late = (at.steps > march.budget // 2) | (at.t * model.typical_rate(march.problem.start) > 1e12)
+    late = at.steps > march.budget // 2
+    late |= at.t * model.typical_rate(march.problem.start) > _FOR_EVER
     density = jnp.where(new.size == 0, 0, at.y)
     arrived = rests & still.all() & (late | (density == 0).all())
     verdict, root = leading_root(model, density, density != 0, arrived, at.t)

@@ -13,6 +13,11 @@ from jaxpop.linalg.characteristic import Characteristic, Root, as_root, rightmos
 from jaxpop.model.delay import DelayModel, Densities
 
 _MOST_ROOTS = 100
+"""Each root asked for adds nodes to a dense eigenvalue problem, whose cost is cubic."""
+_DISTINCT = 1e-7
+"""Roots closer than this share are one multiple root: rounding splits a double one by 1e-8."""
+_ROUNDINGS = 256
+"""A real part within so many roundings of the typical rate has no sign to trust."""
 
 
 def _characteristic(
@@ -32,7 +37,7 @@ def _(model: DelayModel, density: Densities, *, count: int) -> Spectrum:
     typical_rate = jax.lax.stop_gradient(model).typical_rate(jax.lax.stop_gradient(density))
     roots, certain = rightmost(equation, count, typical_rate, usable)
     gaps = jnp.abs(roots[:count, None] - roots)
-    simple = jnp.sum(gaps < 1e-7 * (typical_rate + jnp.abs(roots)), 1) == 1
+    simple = jnp.sum(gaps < _DISTINCT * (typical_rate + jnp.abs(roots)), 1) == 1
 
     def tracked(root: Root, simple: Array) -> tuple[Root, Complex[Array, " m"]]:
         found = certain & jnp.isfinite(root)
@@ -73,7 +78,7 @@ def leading_root(
     now = jnp.where(among, equation.now, -typical_rate * jnp.eye(len(density)))
     equation = Characteristic(now, jnp.where(among, equation.past, 0), equation.delays)
     roots, certain = rightmost(equation, 1, typical_rate, needed)
-    growth, zero = roots[0].real, 256 * jnp.finfo(typical_rate.dtype).eps * typical_rate
+    growth, zero = roots[0].real, _ROUNDINGS * jnp.finfo(typical_rate.dtype).eps * typical_rate
     status = jnp.select(
         [~certain, growth > zero, growth >= -zero],
         [Status.unsettled, Status.unstable, Status.neutral],

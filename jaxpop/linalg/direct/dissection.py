@@ -22,6 +22,7 @@ Matrices = Float[Array, "patches rows columns"]
 Vectors = Float[Array, "patches rows"]
 
 _LARGE_PIVOT = 100
+"""In unknowns. Past a few panels, matrix products can do most of a pivot block's work."""
 
 
 def _unknowns(nodes: Indices, m: int) -> Indices:

@@ -7,6 +7,9 @@ from jaxtyping import Array, Bool
 from jaxpop.linalg.direct import blocks
 from jaxpop.linalg.stencil import Field, Stencil
 
+_LEAST_PIVOT = 1e-6
+"""A share of its column. A smaller pivot could cost more than six digits, so it is swapped."""
+
 
 class OneNode(eqx.Module):
     """Gauss-Jordan elimination. It swaps rows only where it must, since that mixes components."""
@@ -19,7 +22,7 @@ class OneNode(eqx.Module):
         rows, index = jnp.hstack([matrix.centre, jnp.eye(m)]), jnp.arange(m)
         for k in range(m):
             sizes = jnp.where(index >= k, jnp.abs(rows[:, k]), -1)
-            chosen = jnp.where(sizes[k] > 1e-6 * sizes.max(), k, jnp.argmax(sizes))
+            chosen = jnp.where(sizes[k] > _LEAST_PIVOT * sizes.max(), k, jnp.argmax(sizes))
             row = rows[chosen] / rows[chosen, k]
             rows = jnp.where(index[:, None] == chosen, rows[k], rows)
             rows = jnp.where(index[:, None] == k, row, rows - rows[:, k, None] * row)

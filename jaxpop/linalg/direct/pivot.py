@@ -20,6 +20,7 @@ Sizes = Float[Array, " components"]
 Matrix = Float[Array, "size size"]
 
 _PANEL = 32
+"""Rows at a time: a wider panel needs fewer products, but more elimination within it."""
 
 # By default a GPU may round the factors of a float32 product to fewer digits.
 product = functools.partial(jnp.matmul, precision="highest")
