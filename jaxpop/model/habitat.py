@@ -34,6 +34,11 @@ class Habitat(eqx.Module):
             `left`, `right`, `bottom`, `top`, and on a raster `coast`.
         corner: makes this a raster that begins at these coordinates. `resource` is then an
             array with one value a pixel, indexed [x, y], and NaN outside the habitat.
+
+    Example:
+        >>> habitat = jaxpop.Habitat(2.0, 4, lambda x: 1 + x, edges={"right": "hostile"})
+        >>> habitat.x.tolist()
+        [0.0, 0.5, 1.0, 1.5, 2.0]
     """
 
     grid: Grid
@@ -90,10 +95,18 @@ class Habitat(eqx.Module):
         self.pieces, self.piece = _pieces(grid, inside)
 
     def __repr__(self) -> str:
-        return display.habitat_text(self)
+        known = eqx.is_array(self.resource) and not is_traced(self)
+        resource = self.shown(self.resource) if known else None
+        return display.habitat_text(self.grid, resource, self.pieces, self.scheme)
 
     def _repr_html_(self) -> str:
-        return display.as_html(repr(self), self)
+        return display.as_html(repr(self), self.picture())
+
+    def picture(self) -> str:
+        """The resource as a small SVG; empty while the habitat is traced."""
+        if is_traced(self):
+            return ""
+        return display.picture(self.grid, np.asarray(self.shown(self.resource)))
 
     @property
     def x(self) -> Float[Array, " x"]:

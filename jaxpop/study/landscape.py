@@ -13,6 +13,9 @@ from jaxpop.model.grid import Edges
 from jaxpop.model.habitat import Habitat, Scheme
 from jaxpop.study.schema import FromFile, HabitatTable, SpeciesTable
 
+_OFF_NODE = 0.25
+"""In cells: above a file's rounding, and below the half by which corner and centre differ."""
+
 
 def _refuse_any(wrong: np.ndarray, raster: Raster, what: str, remedy: str) -> None:
     if wrong.any():
@@ -61,7 +64,7 @@ def values_on(raster: Raster, habitat: Habitat) -> np.ndarray:
         )
     if isinstance(habitat.cell_size, np.ndarray):  # The size is known.
         for axis, centres in zip(axes, raster.centres, strict=True):
-            if np.abs(centres - axis.nodes()).max() > axis.spacing / 4:
+            if np.abs(centres - axis.nodes()).max() > _OFF_NODE * axis.spacing:
                 raise InputError(
                     f"initial lies from {centres[0]:g} to {centres[-1]:g}, and the habitat's nodes "
                     f"from {axis.nodes()[0]:g} to {axis.nodes()[-1]:g}. Put it on the same grid."
@@ -120,11 +123,33 @@ def read_habitat(
         pixel: the pixel's size, for a source without coordinates.
         nodata: the value that means no data, where the source does not say.
         refine: into how many cells to split each pixel, along each axis.
+
+    Returns:
+        A raster `Habitat`, in the source's coordinates.
+
+    Example:
+        >>> image = np.array([[1.0, 2.0, np.nan], [1.0, 2.0, 3.0]])
+        >>> jaxpop.read_habitat(image, pixel=10.0).x.tolist()
+        [5.0, 15.0, 25.0]
     """
     raster = read_raster(source, variable=variable, band=band, pixel=pixel, nodata=nodata)
     return habitat_of(raster, scheme, edges, refine)
 
 
 def read_density(source: Any, habitat: Habitat, **options: Any) -> np.ndarray:
-    """One species' density from a raster on the grid of `habitat`; `options` as `read_habitat`."""
+    """One species' density from a raster.
+
+    Args:
+        source: as for `read_habitat`.
+        habitat: the raster must have one cell for each of its nodes.
+        **options: `variable`, `band`, `pixel` and `nodata`, as for `read_habitat`.
+
+    Returns:
+        The density at each node, indexed [x, y].
+
+    Example:
+        >>> habitat = jaxpop.read_habitat(np.ones((2, 3)), pixel=10.0)
+        >>> jaxpop.read_density(np.full((2, 3), 0.1), habitat, pixel=10.0).shape
+        (3, 2)
+    """
     return values_on(read_raster(source, **options), habitat)
