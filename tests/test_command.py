@@ -125,13 +125,13 @@ def test_a_kept_program_is_used_again_and_a_damaged_one_is_replaced(tmp_path, mo
         return xr.load_dataset(tmp_path / "out/study/result.nc").mean_density
 
     first = means()
-    (program,) = (tmp_path / "cache").glob("*/*")
-    program.write_bytes(b"damaged")
+    programs = sorted((tmp_path / "cache").glob("*/*"))
+    programs[0].write_bytes(b"damaged")
     xr.testing.assert_equal(means(), first)
-    replaced = program.stat()
-    assert replaced.st_size > 1000
+    assert programs[0].stat().st_size > 1000
+    written_at = {program: program.stat().st_mtime_ns for program in programs}
     xr.testing.assert_equal(means(), first)
-    assert program.stat().st_mtime_ns == replaced.st_mtime_ns
+    assert {p: p.stat().st_mtime_ns for p in (tmp_path / "cache").glob("*/*")} == written_at
 
 
 def test_a_cache_that_others_can_write_is_not_used(tmp_path, monkeypatch):

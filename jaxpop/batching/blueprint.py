@@ -52,10 +52,20 @@ class Blueprint:
         self.model = traced(lambda own: self.model_at(own).with_numbers_as_data(), self.varying)
         self._reads = [self._named(places) for places in self.model.reads()]
         self.remembered: dict[Any, np.ndarray] = {}
+        self._observed: Traced | None = None
 
     def model_at(self, varying: Values) -> AbstractModel:
         """The model as the user's code builds it, for use inside a trace."""
         return self._model({**self.fixed, **varying})
+
+    def observed(self, observe: Callable[[Values, Any], Any], shape: tuple[int, ...]) -> Traced:
+        """What the task reads off densities of this `shape`, given the varying parameters.
+
+        It is traced once, so that all of a run sees the user's code as it was at one time.
+        """
+        if self._observed is None:
+            self._observed = traced(observe, self.varying, np.zeros(shape))
+        return self._observed
 
     def _named(self, places: set[int]) -> frozenset[str]:
         return frozenset(name for at, name in enumerate(sorted(self.varying)) if at in places)

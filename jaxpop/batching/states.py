@@ -36,10 +36,10 @@ def _once_each(
         return compute(members.on(crowd=members.engine.crowd if names else 1), *own)
     columns = [*(members.values[name] for name in sorted(names)), *jax.tree.leaves(own)]
     # An array that is broadcast over the members tells none from another.
-    keys = [column[0].tobytes() for column in columns if not column.strides[0]]
+    shared = [None if column.strides[0] else column[0].tobytes() for column in columns]
     varied = [column.reshape(members.count, -1) for column in columns if column.strides[0]]
     rows = np.hstack([np.empty((members.count if varied else 1, 0)), *varied])
-    keys = [(label, *keys, row.tobytes()) for row in rows]
+    keys = [(label, *shared, row.tobytes()) for row in rows]
     remembered = members.blueprint.remembered
     found = {key: remembered.get(key) for key in keys}
     if lacking := {key: row for row, key in enumerate(keys) if found[key] is None}:

@@ -150,6 +150,14 @@ class Results(NamedTuple):
     width: int = 1
     """How many members one call computes."""
 
+    def __reduce__(self) -> Any:
+        """Equinox's structures do not survive a pickle, but its modules do."""
+        return _results_like, (self.structure.unflatten([0] * len(self.shapes)), *self[1:])
+
+
+def _results_like(skeleton: PyTree, *rest: Any) -> Results:
+    return Results(jax.tree.structure(skeleton), *rest)
+
 
 class Program:
     """It is compiled when it is first needed."""

@@ -93,7 +93,7 @@ def outcome_stepping(
             f"the solver {solver!s:.30} cannot take the huge steps that reach t = infinity. "
             "Choose rodas3, rodas4 or a kvaerno method, or stop at a finite time with `until`."
         )
-    return Stepping.checked(solver, np.asarray(max_steps), rtol, ceiling)
+    return Stepping.checked(solver, np.asarray(int(max_steps)), rtol, ceiling)
 
 
 @functools.singledispatch

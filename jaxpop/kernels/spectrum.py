@@ -212,7 +212,7 @@ def is_gradual(model: AbstractModel, density: Field, absent: Bool[Array, " m"]) 
 
 def _exponent(solving: Solving, density: Field, index: Array) -> Float[Array, ""]:
     value, vector, found, *_ = invasions(solving.detached(), detached(density), index)
-    if not is_traced(value):
+    if not is_traced((solving.model, density, value)):
         return np.where(found, value, np.nan)  # pyright: ignore[reportReturnType]
     own = _own_equation(solving.model, density, index)[0]
     return _tracked(own, value, vector, found, jnp.asarray(True))

@@ -202,7 +202,7 @@ def trajectory_stepping(
 ) -> Stepping:
     """The options of `simulate`, checked, with the defaults for this kind of model."""
     method_named(solver)
-    return Stepping.checked(solver, max_steps, rtol, ceiling, step)
+    return Stepping.checked(solver, int(max_steps or 0), rtol, ceiling, step)
 
 
 def checked_times(times: Any) -> Any:

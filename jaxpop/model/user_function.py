@@ -11,6 +11,7 @@ from jaxtyping import PyTree
 
 from jaxpop._errors import InputError, suggestion
 from jaxpop.compilation.forms import Traced, traced
+from jaxpop.compilation.tracing import is_traced
 
 
 class UserFunction(eqx.Module):
@@ -37,7 +38,7 @@ class UserFunction(eqx.Module):
 
         leaves = [np.asarray(leaf) if isinstance(leaf, float) else leaf for leaf in leaves]
         function = traced(call, leaves, {name: example[name] for name in self.reads})
-        if function.form.digest is None:
+        if function.form.digest is None and not is_traced(function):
             return self
         return UserFunction(_call_traced, self.reads, (function, leaves))
 

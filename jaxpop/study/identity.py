@@ -64,12 +64,14 @@ def _canonical(written: Any, read: Any) -> Any:
     return float(written) if isinstance(written, int | float) else _PYTHON
 
 
+def _is_key(number: Any) -> bool:
+    return jax.dtypes.issubdtype(number.dtype, jax.dtypes.prng_key)
+
+
 def _code_digest(plan: Plan) -> str | None:
     """Of all the user's Python code and the numbers in it; None if some of it cannot be read."""
-    blueprint = plan.context.blueprint
-    numbers, structure = jax.tree.flatten(
-        [blueprint.model, blueprint.start, plan.task.code(plan.context)]
-    )
+    numbers, structure = jax.tree.flatten(plan.task.code(plan.context))
+    numbers = [jax.random.key_data(n) if _is_key(n) else n for n in numbers]
     solver = re.sub(" at 0x[0-9a-f]+", "", repr(getattr(plan.task, "solver", None)))
     forms = description(structure)
     return forms and _digest(forms, solver, *(np.asarray(number).tobytes() for number in numbers))

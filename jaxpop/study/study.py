@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager, closing, nullcontext
 from pathlib import Path
@@ -87,6 +88,8 @@ class Study:
                 if self._task.grid_check:
                     with located("grid_check"):
                         self._factory.refined()
+            if isinstance(self._factory, FunctionFactory):  # Its globals may change later.
+                self._task.code(self._context)
 
     def _located(self) -> AbstractContextManager[None]:
         return located(self._origin.path) if self._origin else nullcontext()
@@ -274,8 +277,8 @@ class Study:
             plan = self._plan(workers)
             with output.claimed(Path(out), self._identity(plan), overwrite) as folder:
                 store = folder.checkpoint(plan.layout)
-                result = self._result(plan, store, progress, lambda: output.import_writers(figures))
-                return folder.save(result, figures)
+                meanwhile = functools.partial(output.import_writers, figures)
+                return folder.save(self._result(plan, store, progress, meanwhile), figures)
 
     def _refined(self, sample: Sweep) -> "Study":
         """This study on the finer grid, for a sample of its members."""

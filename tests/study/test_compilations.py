@@ -1,11 +1,15 @@
 """Numbers are data, and kernels are shared: shown by counting compilations."""
 
+from unittest import mock
+
+import jax
 import numpy as np
 import pytest
-from small_study import compilations, written
+from small_study import compilations, identity, written
 
 import jaxpop
 from jaxpop import DelayModel, Habitat, Model, Species
+from jaxpop.batching import states
 from jaxpop.compilation import programs
 
 
@@ -94,3 +98,53 @@ def test_a_restart_finds_its_programs_on_the_disk_unless_that_is_off(tmp_path, m
     assert [restarted(), restarted()] == [True, False]
     monkeypatch.setenv("JAXPOP_CACHE", "off")
     assert restarted()
+
+
+def test_a_study_sees_all_its_code_as_it_was_when_it_was_made():
+    def build(capacity):
+        return Model(Habitat(1.0, 7, scale * capacity), u=Species(0.1, 1.0)), [1.0]
+
+    def filling(model, mean_density):
+        return mean_density[0] / model.habitat.resource.max()
+
+    scale, task = 1.5, {"kind": "optimize", "over": {"capacity": (1, 3)}, "maximize": filling}
+    study = jaxpop.Study(build, task | {"starts": 1}, parameters={"capacity": 2})
+    scale = 4.5
+    assert study.run().objective == pytest.approx(1)
+
+
+def test_a_random_key_in_the_code_is_part_of_the_fingerprint():
+    def of(seed):
+        key = jax.random.key(seed)
+        build = lambda: (logistic(2.0), [1 + jax.random.uniform(key, (7,))])  # noqa: E731
+        return identity(jaxpop.Study(build, "outcome")).fingerprint
+
+    assert of(0) == of(0) != of(1)
+
+
+def test_starts_that_mirror_each_other_are_told_apart():
+    members = mock.Mock(
+        count=2, engine=mock.Mock(rehearsal=None), blueprint=mock.Mock(remembered={})
+    )
+    members.__getitem__ = lambda self, rows: self
+    same, varied = np.broadcast_to(1.0, 2), np.array([2.0, 3.0])
+    for own in ((same, varied), (varied, same)):
+        found = states._once_each(members, None, (), lambda _, *given: np.transpose(given), *own)
+        np.testing.assert_array_equal(found.T, own)
+
+
+def test_a_budget_may_be_any_kind_of_number():
+    for budget in (1e4, np.int64(10_000)):
+        assert jaxpop.simulate(logistic(2.0), [2.0], [1.0], max_steps=budget).status == 0
+
+
+def test_a_reaction_with_a_callback_may_close_over_a_mapped_value():
+    def rate(r):
+        def reaction(u):
+            jax.debug.callback(lambda: None)
+            return r * u
+
+        model = Model(Habitat(1.0, 2, 1.0), u=Species(0.1, reaction=reaction))
+        return jaxpop.invasion_exponent(model, [0.0], "u")
+
+    np.testing.assert_allclose(jax.vmap(rate)(np.array([1.0, 2.0])), [1, 2])

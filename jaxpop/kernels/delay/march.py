@@ -66,7 +66,7 @@ def delay_stepping(
 ) -> Stepping:
     """The options of `simulate` or `outcome`, checked."""
     if solver == "tsit5":  # The default needs no check, and so a kept program no Diffrax.
-        return Stepping.checked(solver, max_steps or MAX_STEPS, rtol, ceiling, step)
+        return Stepping.checked(solver, int(max_steps or MAX_STEPS), rtol, ceiling, step)
     chosen = method_named(solver)
     if not getattr(chosen, "is_explicit_runge_kutta", False):
         raise InputError(
@@ -75,7 +75,7 @@ def delay_stepping(
         )
     if step is None and not chosen.is_adaptive:
         raise InputError(f"the solver {solver!s:.30} has a fixed step. Give `step`.")
-    return Stepping.checked(solver, max_steps or MAX_STEPS, rtol, ceiling, step)
+    return Stepping.checked(solver, int(max_steps or MAX_STEPS), rtol, ceiling, step)
 
 
 def posed(model: DelayModel, start: Densities, stepping: Stepping) -> tuple[Means, Problem]:

@@ -30,12 +30,12 @@ def _characteristic(
 
 
 @modes_at.register(DelayModel)
-def _(model: DelayModel, density: Densities, *, count: int) -> Spectrum:
+def _(model: DelayModel, density: Densities, *, count: int, sought: int) -> Spectrum:
     usable = jnp.isfinite(density).all() & model.is_valid()
     model, density = shielded((model, density), usable)
     equation, units = _characteristic(model, density)
     typical_rate = jax.lax.stop_gradient(model).typical_rate(jax.lax.stop_gradient(density))
-    roots, certain = rightmost(equation, count, typical_rate, usable)
+    roots, certain = rightmost(equation, sought, typical_rate, usable)
     gaps = jnp.abs(roots[:count, None] - roots)
     simple = jnp.sum(gaps < _DISTINCT * (typical_rate + jnp.abs(roots)), 1) == 1
 
@@ -66,7 +66,7 @@ def _(model: DelayModel, count: int | None) -> dict[str, int]:
     count = most if count is None else count
     if not 1 <= count <= most:
         raise InputError(f"ask for 1 to {most} eigenvalues of this model, not {count}.")
-    return {"count": int(count)}
+    return dict.fromkeys(("count", "sought"), int(count))
 
 
 def leading_root(

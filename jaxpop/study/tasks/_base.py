@@ -117,8 +117,8 @@ class Task(Table, abc.ABC):
         """At least the `variables`, by name, with the members first."""
 
     def code(self, context: Context) -> list[Traced]:
-        """The user's Python functions among its keys, as they are now."""
-        return []
+        """All that it traces of the user's code."""
+        return [context.blueprint.model, context.blueprint.start]
 
     def data_digests(self) -> dict[str, str]:
         """For each key of a prepared task that names data, a digest of their numbers."""

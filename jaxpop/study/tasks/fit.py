@@ -15,7 +15,7 @@ from jaxpop.batching.blueprint import Values
 from jaxpop.batching.driving import Member
 from jaxpop.batching.job import Columns, Variable
 from jaxpop.batching.members import Members
-from jaxpop.compilation.forms import Traced, traced
+from jaxpop.compilation.forms import Traced
 from jaxpop.inference.fit import misfit, uncertainty
 from jaxpop.inference.optimum import STEADY_ACCURACY, Evaluation, Observation, steady_observations
 from jaxpop.io.observations import Observations
@@ -84,7 +84,11 @@ class Fit(SearchTask):
                 return density[index]
             return at_sites(model.habitat, density, rows.position, *index)
 
-        return traced(fitted, blueprint.varying, np.zeros(shape))
+        return blueprint.observed(fitted, shape)
+
+    def code(self, context: _base.Context) -> list[Traced]:
+        whole = [] if self._rows.time is None else [context.blueprint.whole]
+        return [*super().code(context), self._observe(context), *whole]
 
     def data_digests(self) -> dict[str, str]:
         return {"data": self.data.digest}

@@ -6,7 +6,6 @@ from collections.abc import Iterable
 from typing import Annotated, Any, Self
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 from pydantic import PlainValidator
 
@@ -16,7 +15,7 @@ from jaxpop.batching.blueprint import Values
 from jaxpop.batching.driving import Member
 from jaxpop.batching.job import Columns, Variable
 from jaxpop.batching.members import Members
-from jaxpop.compilation.forms import Traced, traced
+from jaxpop.compilation.forms import Traced
 from jaxpop.inference.optimum import STEADY_ACCURACY, Evaluation, steady_observations
 from jaxpop.kernels.outcome import outcome_stepping
 from jaxpop.kernels.status import Status
@@ -81,10 +80,10 @@ class Optimize(SearchTask):
             model = blueprint.model_at(varying)
             return _value(objective, model, density, {**blueprint.fixed, **varying})
 
-        return traced(observe, blueprint.varying, np.zeros(context.model.state_shape))
+        return blueprint.observed(observe, context.model.state_shape)
 
     def code(self, context: _base.Context) -> list[Traced]:
-        return [] if isinstance(self._goal()[1], Formula) else [self._observe(context)]
+        return [*super().code(context), self._observe(context)]
 
     def variables(self, context: _base.Context) -> Iterable[Variable]:
         return [

@@ -11,7 +11,6 @@ from jaxpop.batching import states
 from jaxpop.batching.invasibility import exponents
 from jaxpop.batching.job import Variable
 from jaxpop.batching.members import Members
-from jaxpop.compilation.forms import traced
 from jaxpop.kernels.outcome import MAX_STEPS, is_steady, outcome_stepping
 from jaxpop.kernels.slopes import steady_slopes
 from jaxpop.kernels.solving import select
@@ -67,10 +66,8 @@ def _invasions(members: Members, density: np.ndarray) -> _Part:
 
 def _derivatives(members: Members, density: np.ndarray, names: tuple[str, ...]) -> _Part:
     blueprint = members.blueprint
-    observe = traced(
-        lambda values, state: (blueprint.model(values).mean(state), state),
-        blueprint.varying,
-        density[0],
+    observe = blueprint.observed(
+        lambda at, state: (blueprint.model(at).mean(state), state), density.shape[1:]
     )
     fewer = members.holding(1 + len(names))
     _, slopes, smooth = fewer.vary(steady_slopes, density, names=names, observe=observe)
