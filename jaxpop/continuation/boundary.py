@@ -1,13 +1,11 @@
 """Every zero curve of some growth rates in a plane, and the points where they meet."""
 
-import functools
 from typing import NamedTuple
 
 import numpy as np
 
 from jaxpop.batching.driving import together
 from jaxpop.continuation.curve import Tracer
-from jaxpop.continuation.events import Point
 from jaxpop.continuation.growth_rates import GrowthRates
 from jaxpop.continuation.polyline import Lines, Place, distance, grid_places, joined, neighbouring
 from jaxpop.continuation.zero_curve import CORNER, Marks, ZeroCurve, marks
@@ -66,10 +64,6 @@ async def _seeds(rates: GrowthRates, count: int) -> list[tuple[int, Place, Place
     return [(int(which), guess[which, pair], normal[pair]) for which, pair in changes]
 
 
-def _is_new(edge: ZeroCurve, known: Lines, step: float, point: Point) -> bool:
-    return not point.is_past(edge.limits()) and distance(point.place, known) > chord_error(step)
-
-
 async def boundary(
     rates: GrowthRates, *, seeds: int, curves: int, step: float, most: int
 ) -> Boundary:
@@ -87,9 +81,13 @@ async def boundary(
     for which, guess, normal in waiting:
         edge, pairs = ZeroCurve(rates, which), zip(found.rates, found.curves, strict=True)
         known = joined([mark.place for mark in curve] for rate, curve in pairs if rate == which)
+        zero = await edge.zero(guess, normal)
+        # A rate may also jump across zero, where its steady state folds. That is no curve.
+        if zero is None or not edge.admits(*zero) or distance(zero[0], known) <= chord_error(step):
+            continue
         trace = Tracer(edge.correct, edge.limits(), step, most, CORNER)
-        points, complete = await trace(guess, normal, functools.partial(_is_new, edge, known, step))
-        if not points:  # A rate may also jump across zero, where its steady state folds.
+        points, complete = await trace(zero[0], normal)
+        if not points:
             continue
         if len(found.curves) == curves:
             return found._replace(status=Status.not_converged)

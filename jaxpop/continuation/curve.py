@@ -1,6 +1,5 @@
 """Pseudo-arclength continuation of any curve, with step control and the location of events."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -101,13 +100,10 @@ class Tracer:
             step = ahead if left < 1.1 * ahead and ahead < 1.2 * step else step
         return Curve(points[: self.most], False)
 
-    async def __call__(
-        self, guess: Vector, normal: Vector, is_new: Callable[[Point], bool] = lambda _: True
-    ) -> Curve:
-        """The curve that meets the plane through `guess`; empty unless that point `is_new`."""
-        first = await self.correct(guess, normal)
-        if first is None or not is_new(first):
-            return Curve([], first is not None)
+    async def __call__(self, guess: Vector, normal: Vector) -> Curve:
+        """The curve that meets the plane through `guess`; empty if none does."""
+        if (first := await self.correct(guess, normal)) is None:
+            return Curve([], False)
         ahead, arrived = await self._leg(first, first.place)
         if arrived and len(ahead) > 3 and first.length(first.place - ahead[-1].place) < _CLOSED:
             return Curve([first, *ahead], True)

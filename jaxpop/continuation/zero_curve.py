@@ -71,9 +71,13 @@ class ZeroCurve:
     def limits(self) -> Flags:
         return np.arange(_LIMITS + 1 + len(self.rates)) < _LIMITS
 
-    async def _on_line(self, place: Place, way: Place) -> tuple[Place, Reading] | None:
-        """The rate's zero on the line from `place`, by secants."""
-        step, last = _PROBE, None
+    def admits(self, place: Place, reading: Reading) -> bool:
+        """Whether a curve may begin here: within the plane, and where the model is well posed."""
+        return not reading.ill_posed and abs(place - 0.5).max() <= 0.5 + _MARGIN
+
+    async def zero(self, place: Place, normal: Place) -> tuple[Place, Reading] | None:
+        """The rate's zero on the line through `place` with this `normal`, by secants."""
+        step, last, way = _PROBE, None, _across(normal)
         for left in reversed(range(_ITERATIONS)):
             if np.isnan((reading := await self.rates.read(self.which, place)).rate):
                 break
@@ -92,7 +96,7 @@ class ZeroCurve:
         return math.nan if which == self.which else (await self.rates.read(which, place)).rate
 
     async def correct(self, guess: Place, normal: Place) -> Point | None:
-        if (found := await self._on_line(guess, _across(normal))) is None:
+        if (found := await self.zero(guess, normal)) is None:
             return None
         (place, own), rates = found, self.rates
         middle = place.clip(_SPACING, 1 - _SPACING)  # The model is known to be valid in the plane.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
 from typing import Annotated, Any, Self
 
@@ -126,6 +127,8 @@ class BoundaryTask(CurveTask):
         return own | {"status": status if is_valid else Status.invalid}
 
     def compute(self, members: Members, context: _base.Context) -> Columns:
+        only_job = members.engine.only_job  # Each member is a whole map.
+        members = members.on(only_job=only_job and only_job * math.prod(self.cells))
         return _base.searched(self, members, context, self._search)
 
     def states_held(self) -> int:

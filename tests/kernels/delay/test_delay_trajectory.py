@@ -220,9 +220,12 @@ def test_a_dip_below_zero_inside_one_step_is_seen():
 
 @pytest.mark.parametrize("form", [lambda N: 1e-7 / (1 - N) ** 2, lambda N: 1e-7 * (1 - N) ** -2])
 def test_no_step_crosses_a_narrow_pole(form):
-    run = simulate(DelayModel({"N": lambda N, t: 1 - form(N(t))}), 0.1, [3.0], rtol=1e-3)
-    assert run.density[0, 0] == pytest.approx(1 - 1e-7**0.5, abs=1e-3)
-    assert run.density[0, 0] < 1
+    """So near the pole, a loose run rattles by a share of 1e-2 that depends on the last digit."""
+    model = DelayModel({"N": lambda N, t: 1 - form(N(t))})
+    for start in 0.1 + 1e-13 * np.arange(12):
+        loose, tight = (simulate(model, start, [3.0], rtol=r).density[0, 0] for r in (1e-3, 1e-5))
+        assert loose < 1
+        assert tight == pytest.approx(1 - 1e-7**0.5, abs=1e-4)
 
 
 @pytest.mark.slow
