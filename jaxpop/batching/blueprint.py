@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxpop.compilation.forms import Traced, traced
 from jaxpop.compilation.kernel import kernel
-from jaxpop.compilation.programs import is_data
+from jaxpop.compilation.signature import is_data
 from jaxpop.linalg.stencil import Field
 from jaxpop.model.base import AbstractModel
 

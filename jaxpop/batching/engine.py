@@ -15,7 +15,8 @@ import numpy as np
 
 from jaxpop.compilation.kernel import Kernel
 from jaxpop.compilation.path import Path
-from jaxpop.compilation.programs import Layout, Program, Results, Signature, program
+from jaxpop.compilation.programs import Program, Results, program
+from jaxpop.compilation.signature import Layout, Signature
 
 _FULL_LANES = 16
 """From this size of batch on, a wide program is the faster one to run."""

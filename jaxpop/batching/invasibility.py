@@ -51,7 +51,7 @@ class Exponents(NamedTuple):
     """The state that is invaded."""
 
 
-def exponents(members: Members, density: np.ndarray, invader: int) -> Exponents:
+def exponents(members: Members, density: Any, invader: int) -> Exponents:
     """Of the species `invader`, among the others at `density`."""
     mode = invasions(members, density, np.full(members.count, invader))
     status = np.select(

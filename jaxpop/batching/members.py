@@ -12,7 +12,7 @@ from jaxpop.batching.blueprint import Blueprint, evaluated
 from jaxpop.batching.engine import Engine
 from jaxpop.compilation.forms import Traced
 from jaxpop.compilation.kernel import Kernel
-from jaxpop.compilation.programs import Layout, split
+from jaxpop.compilation.signature import Layout, split
 from jaxpop.kernels.slopes import Parametrised
 from jaxpop.model.base import AbstractModel
 

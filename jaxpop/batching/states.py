@@ -93,7 +93,7 @@ def _beside_nobody(members: Members, start: np.ndarray, name: str) -> np.ndarray
     run = members.solve(marched, state, Care.at_first(members.shape), stepping=ALONE)
     if members.engine.rehearsal or (run.stop == Stop.at_rest).all():
         return model.shown(run.at.y[:, index])  # pyright: ignore[reportReturnType]
-    return _by_itself(members, start, name)  # pyright: ignore[reportReturnType]
+    return _by_itself(members, start, name)
 
 
 def residents(

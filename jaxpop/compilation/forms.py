@@ -173,7 +173,7 @@ def _without_numbers(program: Program, structure: Any) -> Traced:
     fixed = {variable: value for variable, value in constants if variable not in numbers}
 
     def lifted(atom: Any, is_exponent: bool = False) -> Any:
-        if not (isinstance(atom, Literal) and jnp.issubdtype(atom.aval.dtype, jnp.floating)):
+        if not (hasattr(atom, "val") and jnp.issubdtype(atom.aval.dtype, jnp.floating)):
             return atom
         value = np.array(atom.val, atom.aval.dtype)
         if not _is_finite(value) or (is_exponent and (value < 0).all()):  # That one makes a pole.

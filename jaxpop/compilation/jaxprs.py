@@ -36,12 +36,10 @@ def evaluate(
     outputs: Sequence[Any] | None = None,
 ) -> list[Array]:
     """Run `program`, if need be with other `constants`, or for other variables as its `outputs`."""
-    inputs, outputs = (
-        [*program.constvars, *program.invars],
-        program.outvars if outputs is None else outputs,
+    inputs = [*program.constvars, *program.invars]
+    whole = opened(
+        program, [], inputs, program.outvars if outputs is None else outputs, program.eqns
     )
     given = program.consts if constants is None else constants
     with jax.debug_nans(False):  # Some of JAX's own functions pass through NaN on purpose.
-        return eval_jaxpr(
-            opened(program, [], inputs, outputs, program.eqns), [], *given, *arguments
-        )
+        return eval_jaxpr(whole, [], *given, *arguments)

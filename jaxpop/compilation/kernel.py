@@ -1,6 +1,5 @@
 """A kernel: a pure function of one member, compiled once for each form of its arguments."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, Generic, ParamSpec, TypeVar
 
@@ -8,7 +7,8 @@ import equinox as eqx
 import jax
 
 from jaxpop.compilation import path
-from jaxpop.compilation.programs import Signature, is_data, program, split
+from jaxpop.compilation.programs import program
+from jaxpop.compilation.signature import Signature, is_data, split
 from jaxpop.compilation.tracing import as_array, is_traced
 
 Arguments = ParamSpec("Arguments")
@@ -49,9 +49,7 @@ class Kernel(Generic[Arguments, Result]):
         self, function: Callable[Arguments, Result], wide_from: int | None, brief: bool, usual: bool
     ) -> None:
         self.function, self.wide_from, self.brief, self.usual = function, wide_from, brief, usual
-        self._joined: Any = eqx.filter_jit(
-            functools.wraps(function)(lambda *a, **k: function(*a, **k))
-        )
+        self._joined: Any = eqx.filter_jit(function)
 
     def _joining(self, arguments: Any, options: Any) -> Result:
         given, named = jax.tree.map(

@@ -1,7 +1,5 @@
 """Compiled programs by their signature: in memory, else from the disk, else compiled now."""
 
-import dataclasses
-import enum
 import functools
 import itertools
 import math
@@ -16,10 +14,9 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxpop.compilation import executable_cache, path
-from jaxpop.compilation.forms import Form
 from jaxpop.compilation.indexing import cut, paste
 from jaxpop.compilation.packing import Packing, Shape
-from jaxpop.compilation.tracing import as_array
+from jaxpop.compilation.signature import Signature, description
 
 _KEPT_IN_MEMORY = 256
 """Each program maps hundreds of pages of code, and a process may map only so many."""
@@ -32,87 +29,6 @@ _TURNS = 16
 _LARGE = 100_000
 """Beside arguments of this size, constants are too large for the compiler to evaluate and keep."""
 _compilers = ThreadPoolExecutor(thread_name_prefix="jaxpop-compiler")
-
-
-class Layout(NamedTuple):
-    """A pytree without its arrays. `static` has the other leaves, and None for each array."""
-
-    structure: Any
-    static: tuple[Any, ...]
-
-    def filled(self, arrays: Sequence[Any]) -> PyTree:
-        given = iter(arrays)
-        leaves = [next(given) if leaf is None else leaf for leaf in self.static]
-        return jax.tree.unflatten(self.structure, leaves)
-
-
-def is_data(leaf: Any) -> bool:
-    """Arrays and real numbers are a program's arguments. Integers and the rest decide it."""
-    return isinstance(leaf, np.ndarray | np.generic | jax.Array | float)
-
-
-def split(tree: PyTree) -> tuple[Layout, list[Any]]:
-    leaves, structure = jax.tree.flatten(tree)
-    static = tuple(None if is_data(leaf) else leaf for leaf in leaves)
-    return Layout(structure, static), [as_array(leaf) for leaf in leaves if is_data(leaf)]
-
-
-class Signature(NamedTuple):
-    """All that decides a program.
-
-    Attributes:
-        function: of one member.
-        layouts: of its first argument, and of the others with the keywords.
-        shapes: of one member's arrays, with their types.
-        own: for each array, whether every member has its own. Empty for a single member.
-        width: how many members one call computes.
-        draft: whether to leave out the optimisation of the machine code.
-    """
-
-    function: Callable[..., Any]
-    layouts: tuple[Layout, Layout]
-    shapes: tuple[tuple[tuple[int, ...], np.dtype], ...]
-    path: path.Path
-    device: Any
-    own: tuple[bool, ...] = ()
-    width: int = 1
-    draft: bool = False
-
-
-class _UnknownCodeError(Exception):
-    """An object's behaviour may differ in the next process, though its name does not."""
-
-
-def _is_ours(thing: Any) -> bool:
-    name = getattr(thing, "__qualname__", "<")
-    return getattr(thing, "__module__", "").startswith("jaxpop.") and "<" not in name
-
-
-def _described(thing: Any) -> Any:
-    if isinstance(thing, str | int | None | enum.Enum | np.dtype):
-        return thing
-    if isinstance(thing, Form) and thing.digest:
-        return thing.digest
-    if isinstance(thing, jax.tree_util.PyTreeDef):
-        return _described(thing.unflatten([0] * thing.num_leaves))
-    if type(thing) is dict:
-        return {key: _described(value) for key, value in thing.items()}
-    if type(thing) in (tuple, list) or (isinstance(thing, tuple) and _is_ours(type(thing))):
-        return type(thing).__name__, *map(_described, thing)
-    if dataclasses.is_dataclass(thing) and _is_ours(type(thing)):
-        fields = (getattr(thing, field.name) for field in dataclasses.fields(thing))
-        return type(thing).__module__, type(thing).__name__, *map(_described, fields)
-    if callable(thing) and _is_ours(thing):
-        return thing.__module__, thing.__qualname__
-    raise _UnknownCodeError
-
-
-def description(thing: Any) -> str | None:
-    """A text that is the same in any process; None if `thing` holds code other than jaxpop's."""
-    try:
-        return repr(_described(thing))
-    except _UnknownCodeError:
-        return None
 
 
 def _options(signature: Signature) -> Mapping[str, Any]:

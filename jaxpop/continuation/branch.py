@@ -96,7 +96,7 @@ async def diagram(
     if status != Status.ok:
         return Diagram(status, [], [])
     rates = [await member_at(share).solve(typical_rate_at, state) for state in (density, initial)]
-    typical_rate: Any = np.fmax(*rates)
+    typical_rate: Any = np.fmax(rates[0], rates[1])
 
     async def follow(seed: BranchPoint) -> tuple[list[BranchPoint], bool, np.ndarray]:
         units: Any = await member_at(seed.share).solve(

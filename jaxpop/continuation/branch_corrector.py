@@ -35,7 +35,7 @@ class _Tests(NamedTuple):
 
 
 class Notes(NamedTuple):
-    eigenvalues: np.ndarray
+    eigenvalues: Any
     mode: np.ndarray
     """The eigenvector whose eigenvalue is nearest to zero, in the branch's units."""
     rounding: float
@@ -126,7 +126,7 @@ class BranchCorrector:
             ill_posed=-1.0 if found.parabolic else 1.0,
             leaving=np.where(mortal, _LEAVING - self._piece_means(state), np.nan),
             fold=tangent[-1],
-            growing=values.real,
+            growing=np.real(values),
         ).joined()
         noise, notes = (
             self._by_kind(0, 0, 0, _MARGIN, found.rounding),

@@ -84,7 +84,7 @@ class Tracer:
                 events = await events_within(self.correct, base, far, step, self.limits)
             if far is None or events is None:
                 if step < _SHORTEST:  # A model may cease to exist just past a limit.
-                    return Curve(points, (self.limits & (base.tests > -10 * _SHORTEST)).any())
+                    return Curve(points, any(self.limits & (base.tests > -10 * _SHORTEST)))
                 step = free = step / 2
                 continue
 
@@ -96,7 +96,7 @@ class Tracer:
             free = step * np.clip(_EASY_TURN / _turn(base, far, step), 0.5, max(2, free / step))
             free = min(max(free, min(2 * step, self.corner)), self.longest)
             base, trend = far, trend.after(step, self._watched(far))
-            step, ahead = min(free, trend.reach(far.noise) + self._finest), far.normal @ way
+            step, ahead = min(free, trend.reach(far.noise) + self._finest), float(far.normal @ way)
             step = ahead if left < 1.1 * ahead and ahead < 1.2 * step else step
         return Curve(points[: self.most], False)
 

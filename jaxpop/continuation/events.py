@@ -37,7 +37,7 @@ class Point(NamedTuple):
     zeros: Flags
 
     def length(self, vector: Vector) -> float:
-        return np.sqrt(self.metric @ vector**2)
+        return np.float64(self.metric @ vector**2) ** 0.5
 
     def is_past(self, limits: Flags) -> bool:
         return bool((limits & (self.tests > 0)).any())

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 Place = Float[np.ndarray, " 2"]
-Lines = Float[np.ndarray, "*curves point 2"]
+Lines = Float[np.ndarray, "point 2"]
 
 
 def joined(lines: Iterable[Any]) -> Lines:
@@ -33,7 +33,7 @@ def is_crossed(start: Place, end: Place, lines: Lines) -> bool:
     """Whether any of the `lines` meets the straight way from `start` to `end`."""
     before, after = lines[..., :-1, :], lines[..., 1:, :]
     straddles = _side(start, end, before) * _side(start, end, after) < 0
-    return (straddles & (_side(before, after, start) * _side(before, after, end) <= 0)).any()
+    return any(straddles & (_side(before, after, start) * _side(before, after, end) <= 0))
 
 
 def neighbouring(count_x: int, count_y: int) -> np.ndarray:

@@ -117,5 +117,5 @@ def balance(first: Samples, second: Samples) -> tuple[float, float]:
 
     Also the share of the second's selective function that is then left.
     """
-    ratio = -(first @ second) / (first @ first)
+    ratio = float(-(first @ second) / (first @ first))
     return ratio, relative(np.linalg.norm(ratio * first + second), np.linalg.norm(second))

@@ -103,7 +103,7 @@ class _Walk(NamedTuple):
 
 
 async def _follow(
-    member: Member, parameter: str, ends: tuple[float, float], first: Any, start: Any
+    member: Member, parameter: str, ends: tuple[float, ...], first: Any, start: Any
 ) -> _Walk:
     """The state `first`, followed from the first of the `ends` towards the second."""
     model, way = member.model, 1 if ends[0] < ends[1] else -1

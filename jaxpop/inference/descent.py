@@ -95,7 +95,7 @@ class _Curvature:
         if self._history:
             self._history = [*self._history[-_MEMORY:], (at.point, gradient / self._unit)]
             history = np.resize(self._history, (_MEMORY + 1, 2, len(gradient)))
-            step = -_uphill.on_host(history, np.asarray(len(self._history)))  # pyright: ignore[reportArgumentType]
+            step: Any = -_uphill.on_host(history, np.asarray(len(self._history)))  # pyright: ignore[reportArgumentType]
             if step @ gradient < 0:  # Otherwise rounding has spoilt the memory.
                 return step
         self._unit = abs(gradient).max() / _FIRST_STEP

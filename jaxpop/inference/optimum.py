@@ -116,7 +116,7 @@ def _trial(at: Evaluation, shares: Vector, stretch: Vector) -> Trial:
     # On a kink there is a value but no slope, and the search steps back as from a higher value.
     value = at.value if status in (Status.ok, Status.no_derivative) else math.nan
     gradient = at.gradient * stretch * (1 if status == Status.ok else math.nan)
-    noise = at.noise + STEADY_ACCURACY * np.nansum(abs(gradient))
+    noise = at.noise + STEADY_ACCURACY * float(np.nansum(abs(gradient)))
     return Trial(shares, value, gradient, noise, int(status), at.extra)
 
 

@@ -1,7 +1,7 @@
 """L-stable Rosenbrock methods, with the exact banded Jacobian."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -99,7 +99,7 @@ def _combined(base: Field, weights: Row, stages: Sequence[Field], factor: ArrayL
     return base
 
 
-def cubic(s: ArrayLike, y0: Field, y1: Field, bend: tuple[Field, Field]) -> Field:
+def cubic(s: Any, y0: Field, y1: Field, bend: tuple[Field, Field]) -> Field:
     """Dense output from the stages alone, since f itself magnifies stiff errors."""
     return (1 - s) * y0 + s * (y1 + (1 - s) * (bend[0] + s * bend[1]))
 
@@ -120,8 +120,14 @@ class Rodas(eqx.Module):
     """The `solvers.Method` of this order."""
 
     order: int = eqx.field(static=True)
-    is_adaptive: ClassVar[bool] = True
-    is_implicit: ClassVar[bool] = True
+
+    @property
+    def is_adaptive(self) -> bool:
+        return True
+
+    @property
+    def is_implicit(self) -> bool:
+        return True
 
     def with_tolerances(self, rtol: ArrayLike, size: Array) -> Self:
         return self

@@ -20,7 +20,7 @@ class Parametrised(eqx.Module):
     """A function of the parameters that vary, such as a member's model, and their values."""
 
     build: Traced
-    values: Mapping[str, Array]
+    values: Mapping[str, Any]
 
     def moved(self, names: Sequence[str], values: Any) -> dict[str, Array]:
         return {**self.values, **dict(zip(names, values, strict=True))}
@@ -78,7 +78,8 @@ def trajectory_slopes(
     """`observe(values, densities)` of the trajectory of the model and start that `whole` builds."""
 
     def observed(point: Array) -> tuple[PyTree, Any]:
-        run = forward_trajectory(*whole(names, point), times, stepping)
+        model, start = whole(names, point)
+        run = forward_trajectory(model, start, times, stepping)
         value = observe(whole.moved(names, point), run.density)
         return value, (value, run)
 

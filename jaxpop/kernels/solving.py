@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from jaxpop.compilation.kernel import Kernel, joins_a_trace
-from jaxpop.compilation.programs import is_data
+from jaxpop.compilation.signature import is_data
 from jaxpop.compilation.tracing import as_array, is_traced, library
 from jaxpop.model.base import AbstractModel
 

@@ -185,8 +185,10 @@ def _by_arnoldi(
 def invasions(solving: Solving, density: Field, index: Any) -> InvasionMode:
     """For each member, the invasion of the species `index` among the others at `density`."""
     first = solving.solve(_by_perron, density, index)
-    leading = solving.where(first.usable & ~first.found, first[:3], _by_arnoldi, density, index)
-    return InvasionMode(*leading, *first[3:])
+    exponent, mode, found = solving.where(
+        first.usable & ~first.found, first[:3], _by_arnoldi, density, index
+    )
+    return first._replace(exponent=exponent, mode=mode, found=found)
 
 
 @kernel()

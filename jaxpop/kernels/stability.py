@@ -114,7 +114,7 @@ def by_eigenvalue(
 
 def by_proof(solving: Solving, density: Field, present: Groups, needed: Any) -> Int[Array, ""]:
     """`settled` where that can be shown without an eigenvalue, and otherwise `unsettled`."""
-    proved = np.zeros(solving.shape, bool)
+    proved: Any = np.zeros(solving.shape, bool)
     if isinstance(solving.model, Model) and solving.model.autonomous:
         proved = solving.where(needed, proved, is_proved, density, present)
     return select(proved, int(Status.settled), int(Status.unsettled))  # pyright: ignore[reportReturnType]

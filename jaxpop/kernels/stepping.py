@@ -14,7 +14,7 @@ class Stepping(eqx.Module):
     """A `budget` of steps that is a Python integer decides the program; an array is data."""
 
     solver: Solver = eqx.field(static=True)
-    budget: ArrayLike | None
+    budget: ArrayLike
     rtol: Scalar
     ceiling: Scalar
     step: Scalar | None
@@ -22,7 +22,7 @@ class Stepping(eqx.Module):
     @staticmethod
     def checked(
         solver: Solver,
-        budget: ArrayLike | None,
+        budget: ArrayLike,
         rtol: ArrayLike,
         ceiling: ArrayLike | None = None,
         step: ArrayLike | None = None,

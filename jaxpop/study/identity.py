@@ -19,7 +19,7 @@ import numpy as np
 
 from jaxpop import _installation
 from jaxpop.batching.job import Columns
-from jaxpop.compilation.programs import description
+from jaxpop.compilation.signature import description
 from jaxpop.study import first_release
 from jaxpop.study.plan import Plan
 from jaxpop.study.tables import Table, plain
@@ -65,7 +65,7 @@ def _canonical(written: Any, read: Any) -> Any:
 
 
 def _is_key(number: Any) -> bool:
-    return jax.dtypes.issubdtype(number.dtype, jax.dtypes.prng_key)
+    return jax.numpy.issubdtype(number.dtype, jax.dtypes.prng_key)
 
 
 def _code_digest(plan: Plan) -> str | None:

@@ -13,7 +13,8 @@ from jaxpop.batching.engine import Engine
 from jaxpop.batching.job import Job, Variable
 from jaxpop.batching.store import Checkpoint, MemoryStore
 from jaxpop.compilation.kernel import kernel
-from jaxpop.compilation.programs import Program, split
+from jaxpop.compilation.programs import Program
+from jaxpop.compilation.signature import split
 
 CPU = jax.devices("cpu")[0]
 SWEEP = Sweep.crossed(a=np.arange(10), b=np.arange(7))

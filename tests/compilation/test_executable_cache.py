@@ -9,7 +9,7 @@ import pytest
 from small_study import compilations
 
 from jaxpop import _installation, _runtime
-from jaxpop.compilation import executable_cache, programs
+from jaxpop.compilation import executable_cache, programs, signature
 from jaxpop.compilation.kernel import kernel
 from jaxpop.linalg import dense
 
@@ -27,7 +27,7 @@ def singular_value(x):
 @pytest.fixture
 def folder(tmp_path, monkeypatch):
     monkeypatch.setattr(_runtime, "cache_folder", lambda: tmp_path)
-    monkeypatch.setattr(programs, "_is_ours", lambda _: True)
+    monkeypatch.setattr(signature, "_is_ours", lambda _: True)
     yield tmp_path
     programs.forget()
     executable_cache._surroundings.cache_clear()
@@ -48,8 +48,8 @@ def compiles(folder):
 
 
 def test_code_other_than_ours_is_never_kept():
-    assert programs.description(dense.guarded)
-    assert programs.description((dense.guarded, doubled)) is None
+    assert signature.description(dense.guarded)
+    assert signature.description((dense.guarded, doubled)) is None
 
 
 @pytest.mark.smoke
