@@ -26,8 +26,8 @@ _DRAFT_WORK = 300_000
 """Calls times numbers of state, after which a draft has lost what its compilation saved."""
 _REPAYING = 12_000
 """Members for which a wide march saves the 6 s by which its compilation is longer."""
-_QUIET_CALLS = 150
-"""A rehearsal ends after so many calls that needed no new program."""
+_QUIET_CALLS, _WARM_CALLS = 150, 8
+"""A rehearsal ends after so many calls without a new program; the fewer if none was new."""
 
 
 class StoppedError(Exception):
@@ -56,7 +56,7 @@ class Rehearsal:
     def __init__(self, thorough: bool = False) -> None:
         self.thorough = thorough
         self._seen: set[Program] = set()
-        self._quiet = 0
+        self._calls_left = _WARM_CALLS
 
     @staticmethod
     def _results(chosen: Program) -> Results:
@@ -66,8 +66,9 @@ class Rehearsal:
         concurrent.futures.wait([chosen.begin() for chosen in self._seen])
 
     def answer(self, chosen: Program, count: int) -> Any:
-        self._quiet = self._quiet + 1 if chosen in self._seen else 0
-        if self._quiet > _QUIET_CALLS:
+        is_new = chosen not in self._seen and (self.thorough or not chosen.is_begun)
+        self._calls_left = _QUIET_CALLS if is_new else self._calls_left - 1
+        if self._calls_left < 0:
             raise StoppedError
         self._seen.add(chosen)
         structure, shapes, _ = self._results(chosen)

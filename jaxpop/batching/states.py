@@ -66,6 +66,13 @@ def as_states(model: AbstractModel, shown: np.ndarray) -> np.ndarray:
     return np.where(unsigned, without_rounding_dips(filled, model.habitat.space), filled)
 
 
+def in_range(model: AbstractModel, states: Any) -> Any:
+    """`model.in_range` for each of a batch, whose members are seldom otherwise."""
+    if model.in_range(np.moveaxis(states, 0, -1)):  # pyright: ignore[reportArgumentType]
+        return np.ones(len(states), bool)
+    return np.array([model.in_range(state) for state in states])
+
+
 def means_of(model: AbstractModel, states: np.ndarray) -> np.ndarray:
     """`model.mean` in NumPy. The weights are shares, and so the same for every member."""
     weights = model.piece_weights().sum(0)

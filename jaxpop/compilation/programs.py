@@ -87,9 +87,13 @@ class Program:
         self._file = executable_cache.place(text, signature.device) if text else None
 
     @property
+    def is_begun(self) -> bool:
+        return self._compiled is not None
+
+    @property
     def is_at_hand(self) -> bool:
         """Whether using it would cost no further compilation."""
-        return self._compiled is not None or bool(self._file and self._file.exists())
+        return self.is_begun or bool(self._file and self._file.exists())
 
     def _member(self, *arrays: Any) -> list[Any]:
         first, rest = self.signature.layouts

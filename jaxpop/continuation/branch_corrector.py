@@ -1,5 +1,6 @@
 """One branch of steady states in one parameter: its corrector, and what happens along it."""
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -70,7 +71,7 @@ class BranchCorrector:
     frame: Any
     eigenvalues: int
 
-    @property
+    @functools.cached_property
     def _weights(self) -> Any:
         return self.member.model.piece_weights()
 

@@ -8,7 +8,7 @@ import numpy as np
 from jaxpop.batching.driving import Member
 from jaxpop.batching.invasibility import Exponents, against_the_other, exponents
 from jaxpop.batching.members import Members
-from jaxpop.batching.states import as_states, starts
+from jaxpop.batching.states import as_states, in_range, starts
 from jaxpop.continuation.crossing import Crossing, Sample, State, find_crossing
 from jaxpop.continuation.equilibrium import community
 from jaxpop.kernels.assembly import missing
@@ -63,7 +63,7 @@ def _exponents(members: Members, *, invader: int, stepping: Stepping) -> Exponen
     start[:, invader] = 0
     if len(model.names) == 2:
         found = against_the_other(members, start, invader=invader)
-        failure = np.where(list(map(model.in_range, start)), Status.ok, Status.invalid)
+        failure = np.where(in_range(model, start), Status.ok, Status.invalid)
     else:
         state: Any = reached_states(members, start, stepping)
         failure: Any = unless_stable(state.status)
