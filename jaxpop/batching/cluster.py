@@ -87,6 +87,9 @@ class ClusterWorkers:
     def count(self) -> int:
         return self._threads
 
+    def cores_for_each(self, chunks: int) -> int:
+        return 1
+
     def widest(self, numbers: int) -> int:
         return workers.widest_chunk(numbers, self._kind == "gpu")
 

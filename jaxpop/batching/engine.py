@@ -24,8 +24,9 @@ _GPU_GROWTH = 8
 """Widths on a GPU are powers of this, so that few are compiled and none is mostly padding."""
 _DRAFT_WORK = 300_000
 """Calls times numbers of state, after which a draft has lost what its compilation saved."""
-_REPAYING = 12_000
-"""Members for which a wide march saves the 6 s by which its compilation is longer."""
+_REPAYING, _REPAYING_IF_LONG = 12_000, 1_000
+"""Members for which a wide program saves the 6 s by which its compilation is longer: in a march of
+half a millisecond, and in an accurate run of ten times that."""
 _QUIET_CALLS, _WARM_CALLS = 150, 8
 """A rehearsal ends after so many calls without a new program; the fewer if none was new."""
 
@@ -90,6 +91,7 @@ class Engine:
         is_line: whether the habitat is no rectangle, whose solves already fill a CPU's vectors.
         only_job: its number of members, if the process ends with it. Then a program has to repay
             its compilation within that job.
+        threads: the cores that no other chunk uses, and its own.
         is_driven: whether a search calls again and again, so that small batches repay a program.
         crowd: how many members each one stands for, in a rehearsal.
     """
@@ -100,6 +102,7 @@ class Engine:
     state_numbers: int = 1
     is_line: bool = True
     only_job: int | None = None
+    threads: int = 1
     is_driven: bool = False
     pulse: Pulse = dataclasses.field(default_factory=Pulse)
     rehearsal: Rehearsal | None = None
@@ -122,9 +125,8 @@ class Engine:
             return program(one._replace(own=own, width=min(width, self.width)))
         if kernel.wide_from and self.path == "cpu" and self.is_line and self.width > 1:
             wide = program(one._replace(own=own, width=self.width))
-            is_repaid = (
-                not (self.only_job and kernel.brief) or max(count, self.only_job) >= _REPAYING
-            )
+            repaying = _REPAYING if kernel.brief else _REPAYING_IF_LONG
+            is_repaid = not self.only_job or max(count, self.only_job) >= repaying
             if is_repaid and count >= min(kernel.wide_from, self.width):
                 return wide
             is_passing = not (self.is_driven or program(one).is_at_hand)
@@ -149,7 +151,7 @@ class Engine:
         if self.rehearsal:
             return self.rehearsal.answer(chosen, count)
         try:
-            return chosen(arrays, own, count, self.pulse.beat)
+            return chosen(arrays, own, count, self.pulse.beat, self.threads)
         except (jax.errors.JaxRuntimeError, ValueError) as error:
             if not _is_out_of_memory(error):
                 raise

@@ -81,6 +81,10 @@ class Workers(Protocol):
         """How many chunks can be computed at once."""
         ...
 
+    def cores_for_each(self, chunks: int) -> int:
+        """How many threads each chunk may use, if the job has so many."""
+        ...
+
     def widest(self, numbers: int) -> int: ...
     def submit(self, job: Job, members: np.ndarray) -> Future[Columns]: ...
     def prepare(self, job: Job) -> None:
@@ -108,6 +112,9 @@ class LocalWorkers:
 
     def count(self) -> int:
         return len(self._devices) if self._on_gpu else max(cores(), len(self._devices))
+
+    def cores_for_each(self, chunks: int) -> int:
+        return 1 if self._on_gpu else max(1, self.count() // chunks)
 
     def widest(self, numbers: int) -> int:
         limits = [(device.memory_stats() or {}).get("bytes_limit", 0) for device in self._devices]

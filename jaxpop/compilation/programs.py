@@ -4,6 +4,7 @@ import functools
 import itertools
 import math
 import threading
+import time
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
@@ -26,6 +27,8 @@ _ONLY_MLIR = (0, 11)
 """The first JAX on which we have not seen the choice of emitter."""
 _TURNS = 16
 """The most members of one call to a narrow program."""
+_WORTH_SHARING = 4e-3
+"""In seconds: a batch that takes less is done before threads would repay their start."""
 _LARGE = 100_000
 """Beside arguments of this size, constants are too large for the compiler to evaluate and keep."""
 _compilers = ThreadPoolExecutor(thread_name_prefix="jaxpop-compiler")
@@ -82,6 +85,7 @@ class Program:
         self.signature, self._lock = signature, threading.Lock()
         self._compiled: Future[Any] | None = None
         self._results = Results(None, [])
+        self._seconds_each = math.inf
         self._arguments = Packing(signature.shapes)
         text = description(signature._replace(device=None))
         self._file = executable_cache.place(text, signature.device) if text else None
@@ -193,24 +197,42 @@ class Program:
         own: Sequence[bool],
         count: int,
         done: Callable[[int], Any] = int,
+        threads: int = 1,
     ) -> PyTree:
         """The result for `count` members, in NumPy and with the members first.
 
-        They are the first axis of the `arrays` that are their `own`. `done` is told of each call.
+        They are the first axis of the `arrays` that are their `own`. `done` is told of each call,
+        and so many `threads` share the calls.
         """
         if error := (compiled := self.begin()).exception():
             self._compiled = None  # Memory, for one, may be free next time.
             raise error
-        run, (structure, _, width), parts = compiled.result(), self._results, []
-        for first in range(0, count, width):
-            rows = slice(first, first + (size := min(width, count - first)))
+        run, (structure, _, width) = compiled.result(), self._results
+        threads = threads if count * self._seconds_each > _WORTH_SHARING else 1
+        size = width if self.signature.own else min(width, math.ceil(count / threads))
+
+        def part(first: int) -> list[np.ndarray]:
+            rows = slice(first, min(first + size, count))
             if self.signature.own:
                 pairs = zip(arrays, own, strict=True)
                 given = [_padded(a[rows], width) if is_own else a for a, is_own in pairs]
             else:
-                given = [np.int32(size), *self._arguments.packed(arrays, own, rows, width)]
-            parts.append([np.asarray(result)[:size] for result in run(*given)])
-            done(size)
+                given = [
+                    np.int32(rows.stop - first),
+                    *self._arguments.packed(arrays, own, rows, width),
+                ]
+            began = time.perf_counter()
+            results = [np.asarray(result)[: rows.stop - first] for result in run(*given)]
+            self._seconds_each = (time.perf_counter() - began) / (rows.stop - first)
+            done(rows.stop - first)
+            return results
+
+        firsts = range(0, count, size)
+        if min(threads, len(firsts)) == 1:
+            parts = list(map(part, firsts))
+        else:
+            with ThreadPoolExecutor(threads) as pool:
+                parts = list(pool.map(part, firsts))
         leaves = parts[0] if len(parts) == 1 else map(np.concatenate, zip(*parts, strict=True))
         return structure.unflatten(
             leaves if self.signature.own else self._packing.unpacked(*leaves)

@@ -51,8 +51,8 @@ def atomically(path: Path) -> Iterator[Path]:
 
 def import_writers(figures: bool) -> None:
     """They take a second to import, which can pass while the compiler works."""
-    drawing = ("jaxpop.plot", "matplotlib.backends.backend_agg") * figures
-    for module in ("xarray", "h5netcdf", *drawing):
+    xr.Dataset(coords={"x": [0]})  # The first one imports Dask, where that is installed.
+    for module in ("h5netcdf", *("jaxpop.plot", "matplotlib.backends.backend_agg") * figures):
         importlib.import_module(module)
 
 

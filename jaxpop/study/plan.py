@@ -64,6 +64,7 @@ class Plan:
             "width": workers.widest(numbers),
             "state_numbers": numbers,
             "is_line": len(model.state_shape) <= 2,
+            "threads": workers.cores_for_each(math.ceil(sweep.size / width)),
             "only_job": sweep.size if _runtime.is_command else None,
         }
         self.job = Job(_Analysis(task, context, self.layout), sweep, width, engine, path.chosen())
