@@ -56,6 +56,13 @@ def configure() -> None:
         _warn_if_too_late()
 
 
+def cores() -> int:
+    """The cores that this process may use."""
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
 def is_private(found: os.stat_result) -> bool:
     """Whether only this user can write a file or folder. Windows' own rules are not read."""
     return not hasattr(os, "getuid") or (found.st_uid == os.getuid() and not found.st_mode & 0o022)

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import os
 import platform
 import threading
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -12,6 +11,7 @@ import jax
 import numpy as np
 
 from jaxpop._errors import InputError
+from jaxpop._runtime import cores
 from jaxpop.batching import missing_gpu
 from jaxpop.batching.engine import Pulse
 from jaxpop.batching.job import Columns, Job
@@ -25,13 +25,6 @@ _WIDE_BATCH = 128
 _UNKNOWN_GPU_BYTES = 2**32
 # A march holds up to this many arrays of its state's size, most of them in the factorisation.
 _WORKING_STATES = 600
-
-
-def cores() -> int:
-    """The cores that this process may use."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
 
 
 def devices(kind: DeviceKind) -> list[Any]:

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
+from jaxpop import _runtime
 from jaxpop.compilation import executable_cache, path
 from jaxpop.compilation.indexing import cut, paste
 from jaxpop.compilation.packing import Packing, Shape
@@ -31,7 +32,8 @@ _WORTH_SHARING = 4e-3
 """In seconds: a batch that takes less is done before threads would repay their start."""
 _LARGE = 100_000
 """Beside arguments of this size, constants are too large for the compiler to evaluate and keep."""
-_compilers = ThreadPoolExecutor(thread_name_prefix="jaxpop-compiler")
+_compilers = ThreadPoolExecutor(_runtime.cores(), "jaxpop-compiler")
+"""With no more threads than cores, the program that is needed first is ready first."""
 
 
 def _options(signature: Signature) -> Mapping[str, Any]:

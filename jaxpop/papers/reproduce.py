@@ -13,7 +13,6 @@ import xarray as xr
 from jaxpop import _runtime
 from jaxpop._errors import InputError, JaxpopWarning, suggestion
 from jaxpop.batching.progress import progress_bar
-from jaxpop.batching.workers import cores
 from jaxpop.papers import (
     budyansky_2023,
     budyansky_tsybulin_2015,
@@ -67,7 +66,7 @@ def reproduce(papers: Sequence[Paper], folder: Path, overwrite: bool) -> list[li
     """Write each study's result and the report into `folder`, and return the count of verdicts."""
     names = [f"{paper.name}/{study}" for paper in papers for study in paper.studies]
     # Most of the time goes into tracing and compiling, which threads would do one at a time.
-    processes = min(cores(), _MOST_PROCESSES)
+    processes = min(_runtime.cores(), _MOST_PROCESSES)
     pool = ProcessPoolExecutor(processes, multiprocessing.get_context("spawn"), _prepare_process)
     try:
         with progress_bar(len(names), "studies", None) as advance:

@@ -37,7 +37,7 @@ def installation() -> list[list[str]]:
         ["Python", platform.python_version()],
         *([package, _version(package)] for package in packages),
         ["precision", jnp.result_type(float).name],
-        ["cores", str(workers.cores())],
+        ["cores", str(_runtime.cores())],
         ["GPUs", str(gpus or "none")],
         ["cache", str(_runtime.cache_folder() or "off")],
     ]
