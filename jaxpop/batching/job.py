@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxpop.batching.engine import Engine, Pulse, Rehearsal, StoppedError
+from jaxpop.batching.engine import Engine, Pulse, Rehearsal
 from jaxpop.batching.sweep import Sweep
 from jaxpop.compilation import path
 from jaxpop.model.precision import require_float64
@@ -61,7 +61,8 @@ class Job:
     def rehearse(self, device: Any, thorough: bool = False) -> Rehearsal:
         """Begin to compile the programs that a chunk will most likely need."""
         rehearsal = Rehearsal(thorough)
-        with contextlib.suppress(StoppedError):
+        # It only saves time. A true fault comes up again in the run, and others are of its ones.
+        with contextlib.suppress(Exception):
             crowd = min(self.width, self.sweep.size)
             self._run(np.zeros(1, int), device, rehearsal=rehearsal, crowd=crowd)
         return rehearsal

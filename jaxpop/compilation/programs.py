@@ -24,8 +24,8 @@ _KEPT_IN_MEMORY = 256
 """Each program maps hundreds of pages of code, and a process may map only so many."""
 _SMALL = 1_000
 """Up to this size of argument, a narrow program gains nothing from vector instructions."""
-_ONLY_MLIR = (0, 11)
-"""The first JAX on which we have not seen the choice of emitter."""
+_UNTRIED = (0, 11)
+"""From this JAX on, the choice of emitter is untried, and an unknown option is an error."""
 _TURNS = 16
 """The most members of one call to a narrow program."""
 _WORTH_SHARING = 4e-3
@@ -38,16 +38,16 @@ _compilers = ThreadPoolExecutor(_runtime.cores(), "jaxpop-compiler")
 
 def _options(signature: Signature) -> Mapping[str, Any]:
     largest = max((math.prod(shape) for shape, _ in signature.shapes), default=0)
-    options: dict[str, Any] = (
-        {"xla_disable_hlo_passes": "constant_folding"} if largest > _LARGE else {}
-    )
+    options: dict[str, Any] = {}
+    if largest > _LARGE:
+        options["xla_disable_hlo_passes"] = "constant_folding"
     if signature.device.platform != "cpu":
         return options
     options["xla_cpu_prefer_vector_width"] = 512
     # One member on a line waits for each node in turn, and no optimiser changes that.
     if signature.draft or (largest <= _SMALL and not signature.own):
         options["xla_backend_optimization_level"] = 0 if signature.draft else 1
-        if jax.__version_info__ < _ONLY_MLIR:  # The older emitter has no cost for each fusion.
+        if jax.__version_info__ < _UNTRIED:  # The older emitter has no cost for each fusion.
             options["xla_cpu_use_fusion_emitters"] = False
     return options
 

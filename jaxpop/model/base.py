@@ -91,6 +91,10 @@ class AbstractModel(eqx.Module):
     def autonomous(self) -> bool:
         """Whether the equations are the same at all times."""
 
+    def pace(self, density: Field) -> Float[Array, ""]:
+        """`typical_rate`, under its name in the first release."""
+        return self.typical_rate(density)
+
     def local_rate(self, density: Field, t: ArrayLike = 0.0) -> Field:
         """The reaction alone: du/dt without movement."""
         return self.rate(density, t)

@@ -196,7 +196,7 @@ def traces(study, on):
         job = study._plan(LocalWorkers("cpu")).job
     with mock.patch.object(Rehearsal, "_results", staticmethod(results)):
         job.rehearse(jax.devices("cpu")[0], thorough=True)
-    assert found
+    assert len(found) > 1
     return found.values()
 
 
