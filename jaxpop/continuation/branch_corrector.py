@@ -144,8 +144,12 @@ class BranchCorrector:
         sizes = self._piece_means(abs(mode) * ~self.frame.present)
         if sizes[group := np.argmax(sizes)] <= _ABSENT * abs(mode).max():
             return Event.branch_point, nobody, math.nan
-        if 2 * abs(mean := self._piece_means(mode)[group]) > sizes[group]:  # It can be a density.
-            return Event.invasion, self._on_group(group) * mode / mean * self.frame.units, math.nan
+        mean = self._piece_means(mode)[group]
+        shape = self._on_group(group) * mode / mean
+        # Only a leading mode is a density. It may still have the central scheme's wiggles.
+        is_leading = not (notes.eigenvalues.real > notes.rounding)[~growing].any()
+        if self.member.model.is_density(shape) or (is_leading and 2 * abs(mean) > sizes[group]):
+            return Event.invasion, shape * self.frame.units, math.nan
         return Event.none, nobody, math.nan
 
     def described(self, point: Point) -> BranchPoint:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxpop._deferred import xr
+from jaxpop._errors import InputError
 from jaxpop.batching.sweep import Sweep
 from jaxpop.model.base import AbstractModel, Initial
 from jaxpop.study.factory import FunctionFactory
@@ -31,11 +32,10 @@ def _run(
 ) -> xr.Dataset:
     """A parameter that the task varies needs no value, and then has the middle of its range."""
     given = dict(parameters or {})
-    if callable(build) and isinstance(varied, Mapping):
-        defaults = FunctionFactory(build).arguments_with_defaults()
-        for name, ends in varied.items():
-            if name not in (*given, *defaults):
-                given[name] = _middle(ends)
+    defaults = FunctionFactory(build).arguments_with_defaults() if callable(build) else ()
+    for name, ends in varied.items() if isinstance(varied, Mapping) else ():
+        if name not in (*given, *defaults):
+            given[name] = _middle(ends)
     return Study(build, task, parameters=given, sweep=sweep).run()
 
 
@@ -184,6 +184,8 @@ def family(
         >>> (found.mean_density / found.mean_density.sum("species"))[:, 1].round(6).values.tolist()
         [0.0, 0.5, 1.0]
     """
+    if callable(model) != (initial is None):
+        raise InputError("give a model and its start, family(model, initial), or a function alone.")
     build = model if initial is None else (model, initial)
     return _run(build, {"kind": "family"} | keys, {}, parameters, sweep)
 

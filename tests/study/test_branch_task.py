@@ -5,7 +5,7 @@ from matplotlib.figure import Figure
 
 import jaxpop
 from jaxpop import DelayModel, Habitat, Model, Species, Status, Study
-from jaxpop.continuation.branch_corrector import Event
+from jaxpop.kernels.status import Event
 
 
 def branch(build, parameter, between, sweep=None, **keys):
@@ -162,3 +162,16 @@ def test_refusals(keys, words):
 
     with pytest.raises(jaxpop.InputError, match=words):
         Study(build, {"kind": "branch", "parameter": "k", "between": [1, 2], **keys})
+
+
+@pytest.mark.slow
+def test_a_higher_mode_that_is_mostly_positive_is_no_invasion():
+    """Each of two patches has a mode of its own, and the second is negative on the first patch."""
+
+    def patches(loss=1.4):
+        habitat = Habitat(3.0, 30, lambda x: 1 + 0.3 * np.cos(2 * x), edges={"left": "hostile"})
+        return Model(habitat, u=Species(0.05, reaction=lambda u, p: u * (p - loss - u))), [0.0]
+
+    result = jaxpop.branch(patches, "loss", (0.7, 1.4), profiles=True)
+    assert (result.sizes["branch"], result.event_kind.values.tolist()) == (2, [Event.invasion])
+    assert result.density.min() == 0
