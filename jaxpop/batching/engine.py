@@ -1,7 +1,7 @@
-"""One device at work: which program runs a kernel for a batch, and how its arrays are passed.
+"""One device at work: which program runs a kernel for a batch.
 
-A narrow program takes one member, and compiles in half the time. A wide one takes a fixed number,
-whatever the size of the sweep, and is several times faster for each.
+A narrow program takes members one after another, and compiles in half the time. A wide one takes a
+fixed number at once, whatever the size of the sweep, and is several times faster for each.
 """
 
 import concurrent.futures

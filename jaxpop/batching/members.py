@@ -1,4 +1,4 @@
-"""A batch of members on one device, and the choice of program that runs a kernel for them."""
+"""A batch of members on one device, with their models as the kernels take them."""
 
 import dataclasses
 import functools
@@ -17,7 +17,6 @@ from jaxpop.kernels.slopes import Parametrised
 from jaxpop.model.base import AbstractModel
 
 State = TypeVar("State")
-Rows = np.ndarray | slice
 
 
 def rows_of(tree: State, rows: Any) -> State:

@@ -1,7 +1,7 @@
 """Many small arrays as one, on their way into and out of a program.
 
-Passing an array costs JAX about 10 microseconds, which for the fifty of a call would be as long as
-the solve itself. The packet holds 64-bit words, so that every number keeps its bits.
+Passing an array costs JAX some microseconds, and the fifty of a call would take as long as a
+small solve. The packet holds 64-bit words, so that every number keeps its bits.
 """
 
 import itertools

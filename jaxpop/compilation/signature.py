@@ -44,8 +44,8 @@ class Signature(NamedTuple):
         function: of one member.
         layouts: of its first argument, and of the others with the keywords.
         shapes: of one member's arrays, with their types.
-        own: for each array, whether every member has its own. Empty for a single member.
-        width: how many members one call computes.
+        own: for each array, whether every member has its own. Empty for a narrow program.
+        width: how many members one call of a wide program computes.
         draft: whether to leave out the optimisation of the machine code.
     """
 
