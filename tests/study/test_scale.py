@@ -7,6 +7,7 @@ import subprocess
 import sys
 import threading
 import time
+from contextlib import suppress
 from unittest import mock
 
 import jax
@@ -18,7 +19,7 @@ from small_study import identity, written
 
 import jaxpop
 from jaxpop import InputError
-from jaxpop.batching.engine import Rehearsal
+from jaxpop.batching.engine import Rehearsal, StoppedError
 from jaxpop.batching.workers import LocalWorkers
 from jaxpop.compilation import path
 from jaxpop.study import output
@@ -194,9 +195,11 @@ def traces(study, on):
 
     with path.forced(on):
         job = study._plan(LocalWorkers("cpu")).job
-    with mock.patch.object(Rehearsal, "_results", staticmethod(results)):
-        job.rehearse(jax.devices("cpu")[0], thorough=True)
-    assert len(found) > 1
+    how = {"rehearsal": Rehearsal(thorough=True), "crowd": min(job.width, job.sweep.size)}
+    # `Job.rehearse` would hide a kernel that cannot be traced.
+    with mock.patch.object(Rehearsal, "_results", staticmethod(results)), suppress(StoppedError):
+        job._run(np.zeros(1, int), jax.devices("cpu")[0], **how)
+    assert found
     return found.values()
 
 
