@@ -8,8 +8,8 @@ import jax
 
 from jaxpop.compilation import path
 from jaxpop.compilation.programs import program
-from jaxpop.compilation.signature import Signature, is_data, split
-from jaxpop.compilation.tracing import as_array, is_traced
+from jaxpop.compilation.signature import Signature, split, with_arrays
+from jaxpop.compilation.tracing import is_traced
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -52,9 +52,7 @@ class Kernel(Generic[Arguments, Result]):
         self._joined: Any = eqx.filter_jit(function)
 
     def _joining(self, arguments: Any, options: Any) -> Result:
-        given, named = jax.tree.map(
-            lambda v: as_array(v) if is_data(v) else v, (arguments, options)
-        )
+        given, named = with_arrays((arguments, options))
         return self._joined(*given, **named)
 
     def _result(self, arguments: Any, options: Any) -> tuple[Result, Any]:

@@ -31,6 +31,11 @@ def is_data(leaf: Any) -> bool:
     return isinstance(leaf, np.ndarray | np.generic | jax.Array | float)
 
 
+def with_arrays(tree: PyTree) -> PyTree:
+    """`tree` with each leaf that is data as an array, which no `jit` takes for static."""
+    return jax.tree.map(lambda leaf: as_array(leaf) if is_data(leaf) else leaf, tree)
+
+
 def split(tree: PyTree) -> tuple[Layout, list[Any]]:
     leaves, structure = jax.tree.flatten(tree)
     static = tuple(None if is_data(leaf) else leaf for leaf in leaves)

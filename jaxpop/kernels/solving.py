@@ -13,8 +13,8 @@ import jax
 import numpy as np
 
 from jaxpop.compilation.kernel import Kernel, joins_a_trace
-from jaxpop.compilation.signature import is_data
-from jaxpop.compilation.tracing import as_array, is_traced, library
+from jaxpop.compilation.signature import with_arrays
+from jaxpop.compilation.tracing import is_traced, library
 from jaxpop.model.base import AbstractModel
 
 State = TypeVar("State")
@@ -105,7 +105,7 @@ def _joined(method: Callable[..., State], model: AbstractModel, *arguments: Any)
 
 def for_one(method: Callable[..., State], model: AbstractModel, *arguments: Any) -> State:
     """`method(solving, *arguments)` for one model, as JAX arrays. Fit for any transformation."""
-    model, arguments = jax.tree.map(lambda v: as_array(v) if is_data(v) else v, (model, arguments))
+    model, arguments = with_arrays((model, arguments))
     if not joins_a_trace((model, arguments)):
         as_data = model.with_numbers_as_data()
         if not is_traced(as_data):
