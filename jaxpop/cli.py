@@ -8,7 +8,7 @@ import sys
 import time
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -18,7 +18,7 @@ from jaxpop import _runtime
 from jaxpop._errors import InputError, JaxpopWarning
 from jaxpop._version import __version__
 from jaxpop.study import examples as shipped
-from jaxpop.study import terminal
+from jaxpop.study import illustrator, terminal
 
 app = typer.Typer(
     help="Who survives when species diffuse, migrate and compete on an uneven habitat.",
@@ -108,18 +108,19 @@ def run(
         os.environ.setdefault("JAX_PLATFORMS", "cpu")
     if not scheduler:
         _runtime.hide_dask()
-    from jaxpop.study import document, grid_check, loading, output
-    from jaxpop.study.answers import layout
-    from jaxpop.study.tasks import task_class
+    with illustrator.beside() if figures else nullcontext():
+        from jaxpop.study import document, grid_check, loading, output
+        from jaxpop.study.answers import layout
+        from jaxpop.study.tasks import task_class
 
-    gc.freeze()  # What the imports made stays, so need never be searched.
-    loaded = loading.load(study, dict(map(document.assignment, assignments or ())))
-    folder = out or Path("out", Path(study).stem)
-    kind: Any = device and device.value
-    with _ending_at_once_on_interrupt():
-        result = loaded.run(
-            folder, overwrite=overwrite, figures=figures, device=kind, scheduler=scheduler
-        )
+        gc.freeze()  # What the imports made stays, so need never be searched.
+        loaded = loading.load(study, dict(map(document.assignment, assignments or ())))
+        folder = out or Path("out", Path(study).stem)
+        kind: Any = device and device.value
+        with _ending_at_once_on_interrupt():
+            result = loaded.run(
+                folder, overwrite=overwrite, figures=figures, device=kind, scheduler=scheduler
+            )
     answer = layout.lines(task_class(result.attrs["task"]).answer(result), result)
     drawn = [name for key in output.LISTS for name in result.attrs.get(key, "").split()]
     names = ", ".join([output.RESULT, output.SUMMARY, *drawn])

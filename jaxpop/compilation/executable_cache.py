@@ -73,8 +73,8 @@ def fetch(file: Path | None, device: Any) -> tuple[Any, Any] | None:
             return None
         with contextlib.suppress(OSError):  # Many file systems do not record a read.
             os.utime(file, ns=(time.time_ns(), found.st_mtime_ns))
-        parts, shapes, calls_library = pickle.loads(content)
-        if calls_library:
+        parts, shapes = pickle.loads(content)
+        if device.platform != "cpu" or b"_ffi" in content:  # The name of a library's routine.
             _load_libraries(device.platform)
         where = {"backend": device.client, "execution_devices": [device]}
         return serialize_executable.deserialize_and_load(*parts, **where), shapes
@@ -139,7 +139,6 @@ def compile_and_keep(file: Path | None, lowered: Any, options: Any, shapes: Any)
     with _without_jaxs_cache:
         compiled = lowered.compile(options)
     with contextlib.suppress(Exception):  # The run does not depend on it.
-        calls_library = "_ffi" in lowered.as_text()
-        _keep(file, pickle.dumps((serialize_executable.serialize(compiled), shapes, calls_library)))
+        _keep(file, pickle.dumps((serialize_executable.serialize(compiled), shapes)))
         _trim(file.parent)
     return compiled

@@ -8,6 +8,8 @@ import jax.numpy as jnp
 from jax.experimental.xla_metadata import set_xla_metadata
 from jaxtyping import Array, Bool
 
+from jaxpop.compilation import path
+
 Tree = TypeVar("Tree")
 
 
@@ -24,6 +26,11 @@ def unfused(arrays: Tree) -> Tree:
     """
     with set_xla_metadata(inlineable="false"):
         return _itself(arrays)
+
+
+def once(arrays: Tree) -> Tree:
+    """For `arrays` with many uses. On a CPU, XLA would compile their arithmetic anew for each."""
+    return unfused(arrays) if path.current() == "cpu" else arrays
 
 
 def threaded_while(

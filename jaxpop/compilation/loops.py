@@ -18,9 +18,10 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, ArrayLike
 
 from jaxpop.compilation import path
+from jaxpop.compilation.fusion import once
 from jaxpop.compilation.jaxprs import evaluate
 from jaxpop.compilation.lanes import in_lockstep, in_rounds, in_turns
-from jaxpop.compilation.tracing import library
+from jaxpop.compilation.tracing import is_traced, library
 
 State = TypeVar("State")
 Flat = list[Array]
@@ -47,6 +48,8 @@ def lanes_for(shape: tuple[int, ...], rare: bool = False) -> int:
 def select(which: Any, chosen: Any, otherwise: Any) -> Any:
     """`where` over pytrees, with the axes of `which` first. In NumPy if all values are known."""
     xp = library(which, chosen, otherwise)
+    if is_traced(which) and len(jax.tree.leaves(chosen)) > 1:
+        which = once(which)
 
     # Mostly all members choose alike, and a batch of states is costly to copy.
     alike = xp is np and np.ndim(which) > 0 and (which.all() or not which.any())

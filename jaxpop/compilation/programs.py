@@ -27,6 +27,12 @@ _SMALL = 1_000
 """Up to this size of argument, a narrow program gains nothing from vector instructions."""
 _UNTRIED = (0, 11)
 """From this JAX on, the choice of emitter is untried, and an unknown option is an error."""
+_NOT_WORTH_IT = (
+    "while-loop-invariant-code-motion",
+    "simplify-while-loops",
+    "tree_reduction_rewriter",
+)
+"""For a small member. Two copy a loop's body to learn its length, and one splits each short sum."""
 _TURNS = 16
 """The most members of one call to a narrow program."""
 _WORTH_SHARING = 4e-3
@@ -51,8 +57,7 @@ def _options(signature: Signature) -> Mapping[str, Any]:
     options["xla_cpu_prefer_vector_width"] = 512
     # One member on a line waits for each node in turn, and no optimiser changes that.
     if is_quick := signature.draft or (largest <= _SMALL and not signature.own):
-        # This pass copies a loop's body to learn its length, for an eighth of the compilation.
-        options.setdefault("xla_disable_hlo_passes", "while-loop-invariant-code-motion")
+        options.setdefault("xla_disable_hlo_passes", ",".join(_NOT_WORTH_IT))
         options["xla_backend_optimization_level"] = 0 if signature.draft else 1
     # The older emitter has no cost for each fusion, of which a large map's multigrid has hundreds.
     if (is_quick or (largest > _LARGE and not signature.own)) and jax.__version_info__ < _UNTRIED:

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxpop.compilation import loops
+from jaxpop.compilation.fusion import once
 from jaxpop.compilation.kernel import kernel
 from jaxpop.compilation.loops import select
 from jaxpop.kernels.solving import Solving
@@ -67,7 +68,7 @@ def _among(model: AbstractModel, density: Field, present: Groups, t: ArrayLike =
     if not model.only_competes:
         others = np.expand_dims(~np.eye(len(about), dtype=bool), tuple(range(2, density.ndim + 1)))
         arrives = arrives | ((matrix.centre != 0) & others & about).any(1)
-    return matrix.restricted(present | (about & arrives))
+    return once(once(matrix).restricted(present | (about & arrives)))
 
 
 @kernel(wide_from=128, usual=True)

@@ -1,5 +1,6 @@
 """The shape of every Jacobian here: small blocks that couple a node to its neighbours."""
 
+import functools
 from collections.abc import Callable
 
 import equinox as eqx
@@ -23,6 +24,10 @@ def neighbours(values: Array, axis: int, offset: int, periodic: bool) -> Array:
     padding = [(0, 0, 0)] * values.ndim
     padding[axis] = (-offset, offset, 0)
     return jax.lax.pad(values, jnp.zeros((), values.dtype), padding)
+
+
+def _largest_on_diagonals(*blocks: Blocks) -> Float[Array, "*grid"]:
+    return functools.reduce(jnp.maximum, (abs(b[i, i]) for b in blocks for i in range(len(b))))
 
 
 class Stencil(eqx.Module):
@@ -83,16 +88,15 @@ class Stencil(eqx.Module):
 
     def stiffness(self) -> Float[Array, ""]:
         """About the largest size of an eigenvalue, whatever units the components have."""
-        return 2 * jnp.max(jnp.abs(self.diagonal()))
+        return 2 * _largest_on_diagonals(self.centre).max()
 
     def stiff_above(self) -> Float[Array, ""]:
         """The stiffness past which a node is an outlier, such as a cell of tiny capacity.
 
         Such a node relaxes by itself. Slow modes all but vanish on it, and escape its rounding.
         """
-        links = [abs(b[i, i]).max() for b in (*self.lower, *self.upper) for i in range(len(b))]
-        mildest = jnp.abs(self.diagonal()).max(0).min()
-        return _OUTLIER * jnp.max(jnp.array([mildest, *links]))
+        mildest = _largest_on_diagonals(self.centre).min()
+        return _OUTLIER * _largest_on_diagonals(*self.lower, *self.upper).max().clip(mildest)
 
     def bulk_stiffness(self) -> Float[Array, ""]:
         """`stiffness` without the outliers: what sets the rounding error of a slow mode."""

@@ -11,7 +11,7 @@ from matplotlib.ticker import PercentFormatter
 
 from jaxpop._errors import InputError
 from jaxpop.batching.classification import classify
-from jaxpop.batching.invasibility import Invasion, zone_of
+from jaxpop.batching.zones import Invasion, zone_of
 from jaxpop.kernels.status import Status
 from jaxpop.plot._colours import START_DECIDES, Zone, failure_zone, survivors_zone
 from jaxpop.plot._keys import Key

@@ -25,7 +25,7 @@ from jaxpop.batching.store import (
     stored_sample,
 )
 from jaxpop.io.geotiff_writer import standard_maps, write_geotiff
-from jaxpop.study import fit_files
+from jaxpop.study import fit_files, illustrator
 from jaxpop.study.identity import TRIAL_MEMBERS, Identity
 from jaxpop.study.result import sample_of
 from jaxpop.study.result_file import write_netcdf
@@ -56,8 +56,9 @@ def atomically(path: Path) -> Iterator[Path]:
 def import_writers(figures: bool) -> None:
     """They take a second to import, which can pass while the compiler works."""
     xr.Dataset(coords={"x": [0]})  # The first one imports more.
-    for module in ("h5netcdf", *("jaxpop.plot", "matplotlib.backends.backend_agg") * figures):
-        importlib.import_module(module)
+    importlib.import_module("h5netcdf")
+    if figures:
+        illustrator.prepare()
 
 
 class Output:
@@ -131,11 +132,7 @@ class Output:
         """Write the files, and return the result as it is stored."""
         if small := result.nbytes <= _LOADED_BYTES:
             result = result.copy(deep=True)  # So that nothing below holds the checkpoint open.
-        drawn = {}
-        if figures:
-            from jaxpop.plot import standard_figures  # Matplotlib is slow to import.
-
-            drawn = {f"{stem}.png": figure for stem, figure in standard_figures(result)}
+        drawn, pictures = illustrator.pictures(result, small) if figures else ([], ())
         maps, writers, stored = (
             standard_maps(result),
             dict(fit_files.files(result)),
@@ -159,12 +156,12 @@ class Output:
         for name, write in writers.items():
             with atomically(self.folder / name) as scratch:
                 write(scratch)
-        for name, figure in drawn.items():
-            with atomically(self.folder / name) as scratch:
-                figure.savefig(scratch, format="png", dpi=200)
         for name, field in maps.items():
             with atomically(self.folder / name) as scratch:
                 write_geotiff(field, scratch)
+        for name, picture in zip(drawn, pictures, strict=True):
+            with atomically(self.folder / name) as scratch:
+                scratch.write_bytes(picture)
         self.saved = True
         if small:
             return stamped

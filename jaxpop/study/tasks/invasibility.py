@@ -11,9 +11,10 @@ import numpy as np
 from jaxpop._deferred import xr
 from jaxpop._errors import InputError
 from jaxpop.batching import states
-from jaxpop.batching.invasibility import Invasion, against_the_other, zone_of
+from jaxpop.batching.invasibility import against_the_other
 from jaxpop.batching.job import Variable
 from jaxpop.batching.members import Members
+from jaxpop.batching.zones import Invasion, zone_of
 from jaxpop.io import cf
 from jaxpop.kernels.calendar import require_steady_or_periodic
 from jaxpop.kernels.spectrum import require_invader
