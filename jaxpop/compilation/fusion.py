@@ -38,10 +38,10 @@ def threaded_while(
 ) -> Tree:
     """`jax.lax.while_loop` over large arrays, whose operations are shared among the cores.
 
-    Under jaxpop's settings a loop becomes one kernel on one core, unless it holds a scatter.
+    Under jaxpop's settings a loop becomes one kernel on one core, unless it holds a sort.
     """
 
     def goes_on(state: Tree) -> Bool[Array, ""]:
-        return jnp.zeros(2, int).at[jnp.stack([cond(state), False]).astype(int)].add(1)[1] > 0
+        return jnp.sort(jnp.stack([cond(state), False]))[1]
 
     return jax.lax.while_loop(goes_on, body, state)

@@ -14,7 +14,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from jaxpop.compilation.fusion import unfused
 from jaxpop.integrate.chebyshev import REACH, STAGES
-from jaxpop.integrate.explicit import explicit_step
+from jaxpop.integrate.explicit import Hermite, explicit_step
 from jaxpop.integrate.rodas import Attempt, Rodas
 from jaxpop.linalg.direct import is_iterative
 from jaxpop.linalg.scales import Scalar
@@ -106,6 +106,8 @@ class Automatic(eqx.Module):
         return Ledger(jnp.zeros(3, y.dtype), jnp.asarray(False), zero, zero, zero + _PATIENCE)
 
     def within(self, h: Array, dense: PyTree, fraction: ArrayLike) -> Field:
+        if isinstance(dense, Hermite):
+            return dense.at(fraction)
         return self.rodas.within(h, dense, fraction)
 
     def attempt(self, system: Any, t0: Array, t1: Array, y: Field, memory: PyTree) -> Attempt:
@@ -129,7 +131,8 @@ class Automatic(eqx.Module):
 
         def implicitly() -> tuple[Any, ...]:
             tried = self.rodas.attempt(system, t0, t1, y, None)
-            return *tried[:3], jnp.asarray(tried.unsolved is not None and tried.unsolved)
+            unsolved = jnp.asarray(tried.unsolved is not None and tried.unsolved)
+            return tried.y, tried.error, Hermite.of(**tried.dense), unsolved
 
         y1, error, dense, unsolved = (
             explicitly() if self.explicit_only else jax.lax.cond(implicit, implicitly, explicitly)

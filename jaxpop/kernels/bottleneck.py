@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool
 
@@ -38,6 +39,18 @@ class Record(NamedTuple):
         return Record(jnp.maximum(self.highest, density), greatest, jnp.minimum(self.lowest, share))
 
 
+def _along_lines(reach: Field, ground: Field, axis: int) -> Field:
+    """`reach` after every straight route along `axis`, so that a wide map takes few rounds."""
+
+    def onward(before: Array, here: tuple[Array, Array]) -> tuple[Array, Array]:
+        return (best := jnp.maximum(here[0], jnp.minimum(before, here[1]))), best
+
+    lines = (jnp.moveaxis(field, axis, 0) for field in (reach, ground))
+    both_ways = tuple(jnp.stack([line, line[::-1]], 1) for line in lines)
+    _, swept = jax.lax.scan(onward, both_ways[0][0], both_ways)
+    return jnp.moveaxis(jnp.maximum(swept[:, 0], swept[::-1, 1]), 0, axis)
+
+
 def bottleneck(
     model: AbstractModel, start: Field, record: Record, end: Field, needed: ArrayLike = True
 ) -> Scalar:
@@ -58,6 +71,7 @@ def bottleneck(
         for axis, wraps in enumerate(periodic, 1):
             beside = jnp.maximum(*(neighbours(reach, axis, side, wraps) for side in (-1, 1)))
             reach = jnp.maximum(reach, jnp.minimum(beside, ground))
+            reach = _along_lines(reach, ground, axis) if len(periodic) > 1 else reach
         return reach, (reach > state[0]).any() & (thinnest(reach) < THIN)
 
     has_gap = needed & ((model.shown(ground) < THIN) & (model.peak(end) > 0)).any()

@@ -54,7 +54,9 @@ def is_inside(habitat: Habitat, position: Float[Any, "site axes"]) -> Bool[Any, 
 
 def _reach(model: Model, axis: int) -> Float[Array, "m *faces"]:
     """1 to a neighbour, 0 to a coast, and 2 to a hostile one, which is at half the distance."""
-    within = model.habitat.conductance[axis] * model.habitat.grid.axes[axis].spacing
+    grid = model.habitat.grid
+    faces = [count + (a == axis) for a, count in enumerate(grid.shape)]
+    within = jnp.broadcast_to(model.habitat.conductance[axis] * grid.axes[axis].spacing, faces)
     return jnp.stack(
         [
             sum((2 * abs(o.outward) for o in motion.openings if o.kind == "hostile"), within)

@@ -80,7 +80,7 @@ class _Problem(eqx.Module):
 
 
 class _Run(eqx.Module):
-    """The point reached, with the step that led there."""
+    """The point reached, with the last attempt. That led there, unless the run has failed."""
 
     at: Point
     status: Int[Array, ""]
@@ -137,7 +137,7 @@ def _integrate(
                 step.end.y + 0.5 * step.end.size, where=model.unsigned(start), initial=0
             )
             status = jnp.where(zigzag < 0, Status.step_failed, status)
-        h, dense = loops.select(step.accepted, (step.h, step.attempt.dense), (run.h, run.dense))
+        h, dense = step.h, step.attempt.dense
         record = run.record.after(jax.lax.stop_gradient(step.end))
         jump = None
         if run.jump is not None:

@@ -3,19 +3,37 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxpop import _limits
 from jaxpop._errors import InputError
+from jaxpop.compilation import path
+from jaxpop.compilation.fusion import unfused
 from jaxpop.compilation.tracing import library
 from jaxpop.model.ranges import POSITIVE, as_numbers
 
 AXES = ("x", "y")
+Sides = tuple[list[Any], list[Any]]
+"""Some fields on the low side of each face across one axis, and on the high side."""
 SIDES = (("left", "right"), ("bottom", "top"))
+
+
+class Around(NamedTuple):
+    """Some fields, and their `Sides` across each axis.
+
+    On a rectangle all are views of one copy in a `frame` of zeros. A CPU makes that copy several
+    times sooner than it pads the rows.
+    """
+
+    fields: Any
+    sides: list[Sides]
+    frame: Any = None
 
 
 class Axis(eqx.Module):
@@ -128,6 +146,20 @@ class Grid(eqx.Module):
         widths = [(1, 1) if a == axis else (0, 0) for a in range(values.ndim)]
         padded = library(values).pad(values, widths, "wrap" if self.axes[index].periodic else mode)
         return self.ends(index, padded)
+
+    def sides_of_each(self, index: int, fields: Any) -> Sides:
+        pairs = [self.sides(index, field) for field in fields]
+        return [low for low, _ in pairs], [high for _, high in pairs]
+
+    def around(self, fields: Any, frame: Any = None) -> Around:
+        """What a flux reads of some `fields`. An earlier call's `frame` is used again, if given."""
+        if len(self.axes) == 1 or any(a.periodic for a in self.axes) or path.current() == "gpu":
+            return Around(fields, [self.sides_of_each(a, fields) for a in range(len(self.axes))])
+        if frame is None:
+            frame = unfused(jnp.zeros(np.add(fields.shape, (0, 2, 2)), fields.dtype))
+        frame = unfused(jax.lax.dynamic_update_slice(frame, fields, (0, 1, 1)))
+        across = self.ends(0, frame[..., 1:-1]), self.ends(1, frame[:, 1:-1])
+        return Around(frame[:, 1:-1, 1:-1], [(list(a), list(b)) for a, b in across], frame)
 
     def ends(self, index: int, values: Any) -> tuple[Any, Any]:
         """Values on the faces across one axis, at the low and the high end of each cell."""

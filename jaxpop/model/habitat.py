@@ -63,7 +63,7 @@ class Habitat(eqx.Module):
     layers: dict[str, Float[Array, "*grid"]]
     cell_size: Float[Array, "*grid"]
     """Zero outside the habitat."""
-    conductance: tuple[Float[Array, "*faces"], ...]
+    conductance: tuple[Float[Array, "*#faces"], ...]
     """For each axis, one over the distance across each face between two cells; else zero."""
     edges: dict[str, Edge]
     inside: Bool[Array, "*grid"] | None
@@ -102,7 +102,7 @@ class Habitat(eqx.Module):
         self.inside = None if inside.all() else inside
         self.cell_size = grid.cell_sizes() * inside
         self.conductance = tuple(
-            np.logical_and(*grid.sides(a, inside)) / axis.spacing
+            _linked(grid, self.inside, a) / axis.spacing
             for a, axis in enumerate(grid.axes)
         )
         self.pieces, self.piece = _pieces(grid, inside)
@@ -243,6 +243,13 @@ class Habitat(eqx.Module):
     def shown(self, field: Fields) -> Fields:
         """`field` with missing values outside the habitat."""
         return library(field, self.cell_size).where(self.cell_size > 0, field, np.nan)
+
+
+def _linked(grid: Grid, inside: Any, axis: int) -> Bool[np.ndarray, "*#faces"]:
+    """The faces between two cells. Without a coast one line of them serves, and is quick to read."""
+    if inside is None:
+        inside = grid.along(axis, np.ones(grid.shape[axis], bool))
+    return np.logical_and(*grid.sides(axis, inside))
 
 
 def _pieces(grid: Grid, inside: np.ndarray) -> tuple[int, Any]:

@@ -17,6 +17,7 @@ from jaxpop.model import coefficients, display, law, sources
 from jaxpop.model.base import AbstractModel, Initial, functions_of_time
 from jaxpop.model.edges import Edge
 from jaxpop.model.fields import RESERVED
+from jaxpop.model.grid import Sides
 from jaxpop.model.habitat import Habitat
 from jaxpop.model.parabolicity import is_parabolic
 from jaxpop.model.place import Place, on_grid
@@ -175,9 +176,9 @@ class Model(AbstractModel):
         blocks = pointwise_jacobian(lambda parts: self._reaction(parts, t), self._reacting(living))
         return blocks if self.free is None else jnp.where(self.free[:, None] & self.free, blocks, 0)
 
-    def _moving(self, rates: list[Array], living: Field, t: ArrayLike, fitted: bool) -> Field:
-        for transport in self.transport:
-            inflows = transport.inflow(self.habitat, living, self._time(t), fitted)
+    def _moving(self, rates: list[Array], sides: list[Sides], t: ArrayLike, fitted: bool) -> Field:
+        for transport, across in zip(self.transport, sides, strict=True):
+            inflows = transport.inflow(self.habitat, across, self._time(t), fitted)
             rates = [rate + inflow for rate, inflow in zip(rates, inflows, strict=True)]
         return self.filled(jnp.stack(rates), 0.0)
 
@@ -195,7 +196,11 @@ class Model(AbstractModel):
             >>> model.rate(model.state({"u": 0.5, "v": 0.1})).shape
             (2, 21)
         """
-        return self._rate(density, t)
+        return self._rate(density, t, None)[0]
+
+    def rate_in(self, frame: Any, density: Field, t: ArrayLike) -> tuple[Field, Any]:
+        """`rate` for many stages in a row. Each hands the `frame` of `Grid.around` to the next."""
+        return self._rate(density, t, frame)
 
     def jacobian(self, density: Field, t: ArrayLike = 0.0) -> Stencil:
         """The exact derivative of `rate` by `density`, as blocks between neighbouring nodes."""
@@ -206,23 +211,24 @@ class Model(AbstractModel):
         rates = self._reaction(list(density), t)
         if not sources.has_sources(self.transport):
             return self.filled(jnp.stack(rates), 0.0)
-        return self._moving(rates, self._imposed(jnp.zeros_like(density), t), t, fitted=True)
+        empty = self.habitat.grid.around(self._imposed(jnp.zeros_like(density), t))
+        return self._moving(rates, empty.sides, t, fitted=True)
 
     def reaction(self, density: Field, t: ArrayLike = 0.0) -> Field:
         """du/dt without any movement."""
         return self.filled(jnp.stack(self._reaction(self._reacting(density), t)), 0.0)
 
     @jax.jit
-    def _rate(self, density: Field, t: ArrayLike) -> Field:
-        living = self._imposed(density, t)
-        rate = self._moving(self._reaction(self._reacting(living), t), living, t, fitted=False)
+    def _rate(self, density: Field, t: ArrayLike, frame: Any) -> tuple[Field, Any]:
+        living, sides, frame = self.habitat.grid.around(self._imposed(density, t), frame)
+        rate = self._moving(self._reaction(self._reacting(living), t), sides, t, fitted=False)
         if not sources.holds_nodes(self.transport, self.habitat):
-            return rate
+            return rate, frame
         # No other node reads a held one, which follows its value at the rate that `restricted`
         # gives it. So it is right in every result, and needs no care from any solver.
         held, trend = jax.jvp(self._held, (jnp.asarray(t, float),), (jnp.ones(()),))
         stiffness = jax.lax.stop_gradient(self._blocks(living, t).stiffness())
-        return self.filled(rate, trend + 2 * stiffness * (held - density))
+        return self.filled(rate, trend + 2 * stiffness * (held - density)), frame
 
     def _blocks(self, living: Field, t: ArrayLike) -> Stencil:
         blocks = [

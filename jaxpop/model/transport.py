@@ -16,6 +16,7 @@ from jaxpop.linalg.scales import relative
 from jaxpop.linalg.stencil import Blocks, Field
 from jaxpop.model import law
 from jaxpop.model.edges import Opening
+from jaxpop.model.grid import Sides
 from jaxpop.model.habitat import Habitat
 
 OnFaces = Float[Array, "*#faces"]
@@ -212,7 +213,10 @@ class Transport(eqx.Module):
         for i, motion in enumerate(self.at(low, high, t)):
             conductance = self.conductance(habitat, motion)
             rise = self.rise(motion, low, high, conductance)
-            flux = _flow(motion, rise, low[i], high[i], fitted) * conductance
+            if rise is None and motion.motility is None:  # The first product is made only once.
+                flux = (motion.diffusion * conductance) * (low[i] - high[i])
+            else:
+                flux = _flow(motion, rise, low[i], high[i], fitted) * conductance
             if law.laws_in(self.motions[i].within):  # It need not be defined outside.
                 flux = jnp.where(conductance > 0, flux, 0)
             for opening in (opening for opening in motion.openings if not opening.holds):
@@ -233,18 +237,16 @@ class Transport(eqx.Module):
                 parts[i] = jnp.where(first < 0, values[0], jnp.where(last > 0, values[1], parts[i]))
         return parts
 
-    def sides(self, habitat: Habitat, density: Field) -> tuple[list[Array], list[Array]]:
-        pairs = [habitat.grid.sides(self.axis, part) for part in density]
-        return [low for low, _ in pairs], [high for _, high in pairs]
+    def sides(self, habitat: Habitat, density: Field) -> Sides:
+        return habitat.grid.sides_of_each(self.axis, density)
 
     def _per_width(self, habitat: Habitat) -> Array:
-        return habitat.grid.along(self.axis, 1 / habitat.grid.axes[self.axis].widths())
+        axis = habitat.grid.axes[self.axis]
+        return 1 / axis.spacing if axis.pixels else habitat.grid.along(self.axis, 1 / axis.widths())
 
-    def inflow(
-        self, habitat: Habitat, density: Field, t: ArrayLike, fitted: bool = False
-    ) -> list[Array]:
+    def inflow(self, habitat: Habitat, sides: Sides, t: ArrayLike, fitted: bool) -> list[Array]:
         """Each species' net inflow into each cell, over the cell's width."""
-        fluxes = self.flux(habitat, *self.sides(habitat, density), t, fitted)
+        fluxes = self.flux(habitat, *sides, t, fitted)
         ends = (habitat.grid.ends(self.axis, flux) for flux in fluxes)
         return [(entering - leaving) * self._per_width(habitat) for entering, leaving in ends]
 

@@ -17,6 +17,9 @@ class Equation:
     rate: object
     autonomous: bool = True
 
+    def rate_in(self, frame, y, t):
+        return self.rate(y, t), frame
+
 
 def stepper(equation):
     return jax.jit(lambda t, h, y, rung: explicit_step(equation, t, h, y, rung))
