@@ -71,4 +71,4 @@ def measure(diffusion: float) -> list:
 
 if __name__ == "__main__":
     headings = ["diffusion", "jaxpop, s", "error", "peer, s", "peer, rtol", "error", "ratio"]
-    harness.report(headings, [measure(float(given)) for given in sys.argv[1:] or (0.2, 1.0, 5.0)])
+    harness.report(headings, [measure(float(given)) for given in sys.argv[1:] or (0.2, 1, 3, 5)])

@@ -56,11 +56,11 @@ def _options(signature: Signature) -> Mapping[str, Any]:
         return options
     options["xla_cpu_prefer_vector_width"] = 512
     # One member on a line waits for each node in turn, and no optimiser changes that.
-    if is_quick := signature.draft or (largest <= _SMALL and not signature.own):
+    if signature.draft or (largest <= _SMALL and not signature.own):
         options.setdefault("xla_disable_hlo_passes", ",".join(_NOT_WORTH_IT))
         options["xla_backend_optimization_level"] = 0 if signature.draft else 1
-    # The older emitter has no cost for each fusion, of which a large map's multigrid has hundreds.
-    if (is_quick or (largest > _LARGE and not signature.own)) and jax.__version_info__ < _UNTRIED:
+    # The older emitter has no cost for each fusion, and for one member its code is as fast.
+    if not signature.own and jax.__version_info__ < _UNTRIED:
         options["xla_cpu_use_fusion_emitters"] = False
     return options
 

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-STAGES = np.array([5, 7, 9, 11, 13, 15, 19, 23, 29, 35, 43, 53, 65, 81, 99, 121])
-"""Odd, since the recurrence takes one stage and then pairs."""
+STAGES = np.array([5, 8, 11, 14, 17, 20, 23, 29, 35, 44, 53, 65, 80, 98, 122])
+"""The recurrence takes one stage and then three at a time, and four more finish the step."""
 REACH = 0.35 * STAGES**2 - 3
 """How far each is stable along the negative axis. Up to there a mode is damped to 0.93 or less."""
 

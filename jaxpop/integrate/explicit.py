@@ -56,15 +56,17 @@ def explicit_step(system: Any, t: Scalar, h: Scalar, y0: Field, rung: Int[Array,
         pushed, frame = move(frame, y, method.at[j])
         return unfused(y + method.push[j] * pushed + method.carry[j] * (y - older)), frame
 
-    def two_stages(state: _Pair) -> _Pair:  # Each overwrites the older, and nothing is copied.
+    def three_stages(state: _Pair) -> _Pair:
+        """So none is copied, and none overwrites what it reads, which would not be vectorised."""
         j, older, y, frame = state
-        older, frame = following(frame, j, older, y)
-        return j + 2, older, *following(frame, j + 1, y, older)
+        for k in range(3):
+            older, (y, frame) = y, following(frame, j + k, older, y)
+        return j + 3, older, y, frame
 
     first, frame = move(None, y0, 0.0)
     first, count = unfused(first), jnp.asarray(STAGES)[rung] - 4
     begun = (jnp.ones_like(count), y0, y0 + method.push[0] * first, frame)
-    _, _, damped, frame = threaded_while(lambda state: state[0] < count, two_stages, begun)
+    _, _, damped, frame = threaded_while(lambda state: state[0] < count, three_stages, begun)
     y1, moves = damped, []
     for stage in range(5):
         y1 = damped + sum(method.finish[stage, k] * m for k, m in enumerate(moves))

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Int, PyTree
 
+from jaxpop.compilation.fusion import once
 from jaxpop.compilation.loops import select
 from jaxpop.integrate.automatic import Ledger
 from jaxpop.integrate.rodas import Attempt
@@ -42,7 +43,7 @@ class Point(eqx.Module):
     """On a rectangle, how many attempts have been left so."""
 
     def without(self, gone: Bool[Array, "m *#grid"]) -> "Point":
-        left = (jnp.where(gone, 0, self.y), jnp.where(gone, 0, self.size))
+        left = (once(jnp.where(gone, 0, self.y)), jnp.where(gone, 0, self.size))
         return eqx.tree_at(lambda at: (at.y, at.size), self, left)
 
 

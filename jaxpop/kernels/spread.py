@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxpop._errors import InputError, located
+from jaxpop.compilation.fusion import once
 from jaxpop.compilation.tracing import library
 from jaxpop.integrate.stepping import Step
 from jaxpop.linalg.stencil import Field
@@ -111,7 +112,7 @@ class Arrivals(eqx.Module):
 
     def after(self, step: Step, within: Callable[[Array], Field]) -> "Arrivals":
         """`within` gives the state at a fraction of the step, before any event at its end."""
-        fraction = _crossings(self.levels, within)
+        fraction = once(_crossings(self.levels, within))
         is_new = (fraction <= 1) | (step.end.y > self.levels)
         time = step.end.t - step.h * (1 - jnp.minimum(fraction, 1))
         is_new &= step.accepted & jnp.isinf(self.time)

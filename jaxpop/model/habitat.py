@@ -102,8 +102,7 @@ class Habitat(eqx.Module):
         self.inside = None if inside.all() else inside
         self.cell_size = grid.cell_sizes() * inside
         self.conductance = tuple(
-            _linked(grid, self.inside, a) / axis.spacing
-            for a, axis in enumerate(grid.axes)
+            _linked(grid, self.inside, a) / axis.spacing for a, axis in enumerate(grid.axes)
         )
         self.pieces, self.piece = _pieces(grid, inside)
         self.edges = read_edges(given, [self.place(axis) for axis in range(dimensions)])
@@ -246,7 +245,7 @@ class Habitat(eqx.Module):
 
 
 def _linked(grid: Grid, inside: Any, axis: int) -> Bool[np.ndarray, "*#faces"]:
-    """The faces between two cells. Without a coast one line of them serves, and is quick to read."""
+    """The faces between two cells. Without a coast one line serves, and is quick to read."""
     if inside is None:
         inside = grid.along(axis, np.ones(grid.shape[axis], bool))
     return np.logical_and(*grid.sides(axis, inside))

@@ -214,6 +214,11 @@ class Model(AbstractModel):
         empty = self.habitat.grid.around(self._imposed(jnp.zeros_like(density), t))
         return self._moving(rates, empty.sides, t, fitted=True)
 
+    def supply(self, density: Field, t: ArrayLike = 0.0) -> Field:
+        if self.only_competes:
+            return jnp.zeros_like(density)  # The compiler cannot tell, as 0 times NaN is NaN.
+        return super().supply(density, t)
+
     def reaction(self, density: Field, t: ArrayLike = 0.0) -> Field:
         """du/dt without any movement."""
         return self.filled(jnp.stack(self._reaction(self._reacting(density), t)), 0.0)

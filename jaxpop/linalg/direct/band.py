@@ -4,7 +4,7 @@ The unknowns within reach of a step share a circular window that stays in the ca
 slot i % width, which it hands on when it is eliminated.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -13,12 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxpop.compilation.indexing import add_at, cut, paste
+from jaxpop.compilation.fusion import unfused
+from jaxpop.compilation.indexing import cut, paste
 from jaxpop.linalg.direct.blocks import times
 from jaxpop.linalg.direct.pivot import Sizes, inverse_triangles
 
 Panels = Float[Array, "steps step width"]
 Triangles = Float[Array, "steps step step"]
+_Assembly = Callable[[Array], Float[Array, "step length"]]
 
 # Longer steps pass over the window less often, but cost more to factor.
 _STEP = 8
@@ -32,15 +34,30 @@ class Entries(NamedTuple):
     values: ArrayLike
 
 
-def _pack(entries: Sequence[Entries], steps: int, step: int, width: int) -> Array:
-    """A line for each unknown: its row and its column past its step, by slot; its row within it."""
-    length = 2 * width + step
-    packed = jnp.zeros(steps * step * length, jnp.result_type(*(e.values for e in entries)))
+def _assembly(entries: Sequence[Entries], steps: int, step: int, width: int) -> _Assembly:
+    """A step's entries as a line for each unknown: its row and its column past the step, by slot;
+    and its row within it. They are mostly zeros, so are laid out only when their turn comes.
+    """
+    length, indices = 2 * width + step, []
     for i, j, values in entries:
         in_row = i * length + np.where(j // step > i // step, j % width, 2 * width + j % step)
         index = np.where(j // step < i // step, j * length + width + i % width, in_row)
-        packed = add_at(packed, index, values)
-    return packed.reshape(steps, step, length)
+        indices.append(np.broadcast_to(index, jnp.shape(values)).ravel())
+    order = np.argsort(index := np.concatenate(indices), kind="stable")
+    turns, places = np.divmod(index[order], step * length)
+    tables = np.searchsorted(turns, np.arange(steps + 1)), order, places
+    firsts, sources, targets = (jnp.asarray(table, np.int32) for table in tables)
+    flat = jnp.concatenate(unfused([unfused(values).ravel() for _, _, values in entries]))
+
+    def add(entry: Array, lines: Array) -> Array:
+        source, target = cut(sources, entry, 1)[0], cut(targets, entry, 1)[0]
+        return paste(lines, cut(lines, target, 1) + cut(flat, source, 1), target)
+
+    def assemble(k: Array) -> Array:
+        empty = jnp.zeros(step * length, flat.dtype)
+        return jax.lax.fori_loop(*cut(firsts, k, 2), add, empty).reshape(step, length)
+
+    return assemble
 
 
 def _kept(store: Array, value: Array, k: Array) -> tuple[Array, Array]:
@@ -49,13 +66,13 @@ def _kept(store: Array, value: Array, k: Array) -> tuple[Array, Array]:
     return store, cut(store, k, 1)[0]
 
 
-def _factor(packed: Array, width: int, tiny: Sizes) -> tuple[Array, ...]:
-    steps, step, _ = packed.shape
-
+def _factor(
+    assemble: _Assembly, steps: int, step: int, width: int, tiny: Sizes
+) -> tuple[Array, ...]:
     def eliminate(k: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
         window, lowers, uppers, rows, columns = state
         start = jax.lax.rem(k * step, width)
-        own_row, own_column, pivot = jnp.split(cut(packed, k, 1)[0], (width, 2 * width), axis=1)
+        own_row, own_column, pivot = jnp.split(assemble(k), (width, 2 * width), axis=1)
         row, column = cut(window, start, step), cut(window, start, step, axis=1).T
         lower, upper = inverse_triangles(pivot + cut(row, start, step, axis=1), tiny)
         (lowers, lower), (uppers, upper) = _kept(lowers, lower, k), _kept(uppers, upper, k)
@@ -69,7 +86,7 @@ def _factor(packed: Array, width: int, tiny: Sizes) -> tuple[Array, ...]:
         return window, lowers, uppers, rows, columns
 
     shapes = (width, width), *[(steps, step, step)] * 2, *[(steps, step, width)] * 2
-    empty = tuple(jnp.zeros(shape, packed.dtype) for shape in shapes)
+    empty = tuple(jnp.zeros(shape, tiny.dtype) for shape in shapes)
     return jax.lax.fori_loop(0, steps, eliminate, empty)[1:]
 
 
@@ -88,9 +105,10 @@ class Band(eqx.Module):
         step, steps = m * together, -(-nodes // together)
         width = step * max(1, -(-reach // together))
         padding = np.arange(m * nodes, steps * step, dtype=np.int32)
-        packed = _pack([*entries, Entries(padding, padding, 1)], steps, step, width)
+        identity = Entries(padding, padding, np.ones(len(padding), tiny.dtype))
+        assemble = _assembly([*entries, identity], steps, step, width)
         self.lower_inverse, self.upper_inverse, self.rows, self.columns = _factor(
-            packed, width, tiny
+            assemble, steps, step, width, tiny
         )
 
     @property
