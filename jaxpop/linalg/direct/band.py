@@ -77,12 +77,11 @@ def _factor(
         lower, upper = inverse_triangles(pivot + cut(row, start, step, axis=1), tiny)
         (lowers, lower), (uppers, upper) = _kept(lowers, lower, k), _kept(uppers, upper, k)
         slot = jnp.arange(width)
-        freed = (slot >= start) & (slot < start + step)
-        rows, row = _kept(rows, times(lower, own_row + jnp.where(freed, 0, row)), k)
-        columns, column = _kept(
-            columns, times(upper.T, own_column + jnp.where(freed, 0, column)), k
-        )
-        window = jnp.where(freed | freed[:, None], 0, window) - times(column.T, row)
+        stays = unfused(((slot < start) | (slot >= start + step)).astype(window.dtype))
+        row, column = unfused((own_row + stays * row, own_column + stays * column))
+        rows, row = _kept(rows, times(lower, row), k)
+        columns, column = _kept(columns, times(upper.T, column), k)
+        window = window * stays * stays[:, None] - times(column.T, row)
         return window, lowers, uppers, rows, columns
 
     shapes = (width, width), *[(steps, step, step)] * 2, *[(steps, step, width)] * 2
