@@ -42,7 +42,7 @@ class Record(NamedTuple):
 def _along_lines(reach: Field, ground: Field, axis: int) -> Field:
     """`reach` after every straight route along `axis`, so that a wide map takes few rounds."""
 
-    def onward(before: Array, here: tuple[Array, Array]) -> tuple[Array, Array]:
+    def onward(before: Array, here: tuple[Array, ...]) -> tuple[Array, Array]:
         return (best := jnp.maximum(here[0], jnp.minimum(before, here[1]))), best
 
     lines = (jnp.moveaxis(field, axis, 0) for field in (reach, ground))

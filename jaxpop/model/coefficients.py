@@ -17,7 +17,7 @@ from jaxpop.model.habitat import Habitat
 from jaxpop.model.place import Place
 from jaxpop.model.ranges import FINITE, NONNEGATIVE, Range
 from jaxpop.model.species import Species
-from jaxpop.model.transport import Motion
+from jaxpop.model.transport import Motion, Transport
 from jaxpop.model.user_function import UserFunction, as_user_function, of_numbers
 
 
@@ -161,3 +161,14 @@ def require_resource(growth: Any, motions: Sequence[Motion], habitat: Habitat) -
             )
             error.cell = tuple(cell.tolist())
             raise error
+
+
+def transport(
+    movements: Sequence[Movement], faces: Place, names: tuple[str, ...], signed: tuple[bool, ...]
+) -> Transport:
+    """All species' motion across these `faces`."""
+    axis = faces.faces or 0
+    motions = tuple(one.motions[axis] for one in movements)
+    followed = {name: faces.sides(faces.fields[name]) for m in motions for name in m.pulls}
+    rises = {name: high - low for name, (low, high) in followed.items()}
+    return Transport(motions, rises, axis, names, signed)

@@ -244,7 +244,7 @@ class Habitat(eqx.Module):
         return library(field, self.cell_size).where(self.cell_size > 0, field, np.nan)
 
 
-def _linked(grid: Grid, inside: Any, axis: int) -> Bool[np.ndarray, "*#faces"]:
+def _linked(grid: Grid, inside: Any, axis: int) -> Bool[Any, "*#faces"]:
     """The faces between two cells. Without a coast one line serves, and is quick to read."""
     if inside is None:
         inside = grid.along(axis, np.ones(grid.shape[axis], bool))

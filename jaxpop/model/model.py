@@ -20,11 +20,11 @@ from jaxpop.model.fields import RESERVED
 from jaxpop.model.grid import Sides
 from jaxpop.model.habitat import Habitat
 from jaxpop.model.parabolicity import is_parabolic
-from jaxpop.model.place import Place, on_grid
+from jaxpop.model.place import on_grid
 from jaxpop.model.ranges import FINITE, NONNEGATIVE, POSITIVE, without_rounding_dips
 from jaxpop.model.schedule import Clock, Schedule, read_schedule
 from jaxpop.model.species import Species
-from jaxpop.model.transport import Motion, Transport, pointwise_jacobian
+from jaxpop.model.transport import Transport, pointwise_jacobian
 from jaxpop.model.user_function import UserFunction, with_numbers_as_data
 
 
@@ -86,8 +86,7 @@ class Model(AbstractModel):
         )
         self.signed = tuple(one.signed for one in species.values())
         self.transport = tuple(
-            _transport([one.motions[axis] for one in movements], place, names, self.signed)
-            for axis, place in enumerate(faces)
+            coefficients.transport(movements, place, names, self.signed) for place in faces
         )
         held, moves = [one.held for one in movements], [one.moves for one in movements]
         self.free = None if habitat.inside is None else habitat.inside[None]
@@ -279,7 +278,7 @@ class Model(AbstractModel):
         reacting = jnp.where(reacting > self.jacobian(density).stiff_above(), growing, reacting)
         crossing = jnp.array(
             [
-                _crossing(motion, jnp.pi / axis.length)
+                motion.crossing_rate(jnp.pi / axis.length)
                 for transport, axis in zip(self.transport, self.habitat.grid.axes, strict=True)
                 for motion in transport.at(*transport.sides(self.habitat, living), self._time(0.0))
             ]
@@ -380,19 +379,3 @@ class Model(AbstractModel):
     @property
     def autonomous(self) -> bool:
         return not (self.pulses or self._in_time())
-
-
-def _transport(
-    motions: Sequence[Motion], faces: Place, names: tuple[str, ...], signed: tuple[bool, ...]
-) -> Transport:
-    followed = {name: faces.sides(faces.fields[name]) for m in motions for name in m.pulls}
-    rises = {name: high - low for name, (low, high) in followed.items()}
-    return Transport(tuple(motions), rises, faces.faces or 0, names, signed)
-
-
-def _crossing(motion: Motion, wave_number: Array) -> Array:
-    """The rate at which a species crosses the habitat: by diffusion, or if it has none by drift."""
-    spreading = jnp.nanmax(motion.diffusivity) * wave_number**2
-    if motion.drift is None:
-        return spreading
-    return jnp.where(spreading > 0, spreading, jnp.nanmax(jnp.abs(motion.drift)) * wave_number)

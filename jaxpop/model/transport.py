@@ -25,6 +25,8 @@ Parts = Sequence[Array]
 Term = Any
 """A `law.Coefficient`, which `Transport.at` makes an array; or None."""
 
+PECLET_LIMIT = 2
+"""Past this cell Peclet number the central scheme goes negative."""
 _SERIES_BELOW = 0.05
 """Here the first term that the series of z coth z leaves out, 2e-5 z^10, is below rounding."""
 _UPWIND_ABOVE = 20
@@ -57,6 +59,13 @@ class Motion(eqx.Module):
         if self.motility is None:
             return self.diffusion
         return (self.motility[0] + self.motility[1]) / 2
+
+    def crossing_rate(self, wave_number: Array) -> Array:
+        """Of the whole habitat: by diffusion, or if there is none by drift."""
+        spreading = jnp.nanmax(self.diffusivity) * wave_number**2
+        if self.drift is None:
+            return spreading
+        return jnp.where(spreading > 0, spreading, jnp.nanmax(jnp.abs(self.drift)) * wave_number)
 
 
 def pointwise_jacobian(function: Callable[[Parts], Parts], parts: Parts) -> Blocks:

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 
 from jaxpop.batching.classification import classify
 from jaxpop.kernels.status import REMEDIES, Status
+from jaxpop.model.transport import PECLET_LIMIT
 from jaxpop.notebook.easel import Format, View
 from jaxpop.plot._colours import INK
 from jaxpop.plot._keys import Key
@@ -23,8 +24,6 @@ _CURVES = Format((3.5, 3.0), left=0.72, bottom=0.85, right=0.2, top=0.4)
 _MAP = Format((4.6, 3.6), left=0.95, bottom=0.75, right=0.1, top=0.4)
 MOST_MAPS = 4
 """Of a habitat in two dimensions, so many species are shown."""
-_PECLET_LIMIT = 2
-"""Past it, the central scheme can make a density negative."""
 
 
 def _status(result: xr.Dataset) -> Status:
@@ -136,7 +135,7 @@ def verdict(result: xr.Dataset, time: float | None = None) -> str:
         (kind,) = classify(result.assign(survives=result.get("survives", means != 0)))[1]
         when = f"at t = {result['end_time'].item():.6g}" if _is_cut(result) else status.name
         words = f"{when}: {kind.label.partition(' (')[0]}"
-    if "cell_peclet" in result and (peclet := result["cell_peclet"].item()) > _PECLET_LIMIT:
+    if "cell_peclet" in result and (peclet := result["cell_peclet"].item()) > PECLET_LIMIT:
         words = (
             f"{words.rstrip('.')}. The grid is too coarse: a cell Peclet number is {peclet:.3g}."
         )

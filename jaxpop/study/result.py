@@ -24,6 +24,7 @@ from jaxpop.model.base import AbstractModel
 from jaxpop.model.grid import AXES
 from jaxpop.model.habitat import Habitat
 from jaxpop.model.model import Model
+from jaxpop.model.transport import PECLET_LIMIT
 from jaxpop.study.tasks._base import habitat_values, habitat_variables
 
 FORMAT_VERSION = 1
@@ -140,7 +141,7 @@ def warn_of_trouble(result: xr.Dataset, remedies: Mapping[Status, str]) -> None:
         for kind, remedy in remedies.items()
         if (count := np.count_nonzero(status == kind))
     ]
-    if "cell_peclet" in result and (count := int((result["cell_peclet"] > 2).sum())):
+    if "cell_peclet" in result and (count := int((result["cell_peclet"] > PECLET_LIMIT).sum())):
         worst = float(result["cell_peclet"].max())
         finer = f"Use {np.ceil(worst / 2):.0f} times as many intervals. Failing that,"
         if worst > 2 * _FINEST:

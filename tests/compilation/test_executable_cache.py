@@ -64,6 +64,13 @@ def test_one_flipped_bit_anywhere_means_compiling_again(compiles, tmp_path, stag
     assert (compiles(stage), compiles(stage)) == (True, False)
 
 
+def test_a_kept_program_gets_the_libraries_that_it_calls(compiles, monkeypatch):
+    loaded = []
+    monkeypatch.setattr(executable_cache, "_load_libraries", loaded.append)
+    for function, expected in (doubled, []), (singular_value, ["cpu"]):
+        assert (compiles(function), compiles(function), loaded) == (True, False, expected)
+
+
 def test_another_keys_program_is_not_taken(compiles, tmp_path):
     compiles(width=2)
     (other,) = tmp_path.iterdir()

@@ -5,10 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
+from scipy.ndimage import label
 from scipy.optimize import brentq
 
 import jaxpop
 from jaxpop import Habitat, JaxpopWarning, Model, Species, Status
+from jaxpop.kernels.bottleneck import Record, bottleneck
 
 K, STRAIT = 0.01, Habitat(6.0, 40, 1.0, corner=0.0)
 MAINLAND = 1.0 * (STRAIT.x < 0.9)
@@ -55,6 +57,20 @@ def test_a_study_warns_of_a_population_that_descends_from_a_tail():
     assert (result.status == Status.settled).all()
     np.testing.assert_allclose(result.density, result.density[..., ::-1], atol=1e-7)
     np.testing.assert_allclose(result.bottleneck, [np.nan, result.density[1].min()], rtol=0.05)
+
+
+def test_on_a_map_the_bottleneck_is_the_lowest_point_of_the_best_route():
+    generator, shape = np.random.default_rng(3), (9, 14)
+    model = Model(Habitat((1.0, 1.0), shape, corner=(0.0, 0.0)), u=Species(K, 1.0))
+    for _ in range(5):
+        ground, start, end = 10 ** generator.uniform(-40, -10, shape), *np.zeros((2, 1, *shape))
+        here, there = (tuple(generator.integers(shape)) for _ in range(2))
+        start[0][here] = end[0][there] = ground[here] = ground[there] = 1
+        pieces = {level: label(ground >= level)[0] for level in ground.flat}
+        levels = [level for level, piece in pieces.items() if piece[here] == piece[there]]
+        record = Record(ground[None], np.ones((1, 1, 1)), np.ones((1, 1, 1)))
+        found = jax.jit(bottleneck)(model, start, record, end)
+        np.testing.assert_equal(float(found), max(levels) if max(levels) < 1 else np.nan)
 
 
 def test_a_tail_is_traced_through_stages():

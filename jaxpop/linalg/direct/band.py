@@ -11,7 +11,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxpop.compilation.fusion import unfused
 from jaxpop.compilation.indexing import cut, paste
@@ -31,18 +31,19 @@ class Entries(NamedTuple):
 
     rows: Int[np.ndarray, "..."]
     columns: Int[np.ndarray, "..."]
-    values: ArrayLike
+    values: Array
 
 
 def _assembly(entries: Sequence[Entries], steps: int, step: int, width: int) -> _Assembly:
-    """A step's entries as a line for each unknown: its row and its column past the step, by slot;
-    and its row within it. They are mostly zeros, so are laid out only when their turn comes.
+    """A line for each unknown: its row and its column past its step, by slot; its row within it.
+
+    The lines are mostly zeros, so those of a step are laid out only when its turn comes.
     """
     length, indices = 2 * width + step, []
     for i, j, values in entries:
         in_row = i * length + np.where(j // step > i // step, j % width, 2 * width + j % step)
         index = np.where(j // step < i // step, j * length + width + i % width, in_row)
-        indices.append(np.broadcast_to(index, jnp.shape(values)).ravel())
+        indices.append(np.broadcast_to(index, values.shape).ravel())
     order = np.argsort(index := np.concatenate(indices), kind="stable")
     turns, places = np.divmod(index[order], step * length)
     tables = np.searchsorted(turns, np.arange(steps + 1)), order, places
@@ -54,8 +55,8 @@ def _assembly(entries: Sequence[Entries], steps: int, step: int, width: int) -> 
         return paste(lines, cut(lines, target, 1) + cut(flat, source, 1), target)
 
     def assemble(k: Array) -> Array:
-        empty = jnp.zeros(step * length, flat.dtype)
-        return jax.lax.fori_loop(*cut(firsts, k, 2), add, empty).reshape(step, length)
+        (first, last), empty = cut(firsts, k, 2), jnp.zeros(step * length, flat.dtype)
+        return jax.lax.fori_loop(first, last, add, empty).reshape(step, length)
 
     return assemble
 
@@ -104,7 +105,7 @@ class Band(eqx.Module):
         step, steps = m * together, -(-nodes // together)
         width = step * max(1, -(-reach // together))
         padding = np.arange(m * nodes, steps * step, dtype=np.int32)
-        identity = Entries(padding, padding, np.ones(len(padding), tiny.dtype))
+        identity = Entries(padding, padding, jnp.ones(len(padding), tiny.dtype))
         assemble = _assembly([*entries, identity], steps, step, width)
         self.lower_inverse, self.upper_inverse, self.rows, self.columns = _factor(
             assemble, steps, step, width, tiny

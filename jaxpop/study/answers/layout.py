@@ -10,7 +10,7 @@ import numpy as np
 
 from jaxpop._deferred import xr
 from jaxpop.study import terminal
-from jaxpop.study.answers.parts import LISTED, Answer, Listing, Tally, evenly, number
+from jaxpop.study.answers.parts import LISTED, Answer, Listing, Tally, in_equal_steps, number
 from jaxpop.study.terminal import Column
 
 _BLANK = "-"
@@ -126,7 +126,7 @@ def _listing(listing: Listing, result: xr.Dataset) -> Iterator[str]:
     swept = _swept(result) if members > 1 else {}
     # Some members along one parameter show a trend, but some of a plane or a sample show nothing.
     is_trend = members > LISTED and len(swept) == 1 and not listing.by
-    rows = _Rows(listing, result, evenly(members) if is_trend else slice(None))
+    rows = _Rows(listing, result, in_equal_steps(members) if is_trend else slice(None))
     if members > LISTED and not is_trend:
         yield from _summed_up(rows, listing.by, given)
         return

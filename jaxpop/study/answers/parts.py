@@ -98,13 +98,13 @@ def numbered(result: xr.Dataset, dim: str) -> xr.DataArray:
     return xr.DataArray(np.arange(result.sizes[dim]), dims=dim)
 
 
-def evenly(count: int) -> list[int]:
+def in_equal_steps(count: int) -> list[int]:
     """Some of so many places: the first, the last, and even steps between them."""
     return [*range(0, count - 1, max(1, math.ceil((count - 1) / _STEPS))), count - 1]
 
 
 def thinned(result: xr.Dataset, dim: str) -> xr.Dataset:
-    return result.isel({dim: evenly(result.sizes[dim])})
+    return result.isel({dim: in_equal_steps(result.sizes[dim])})
 
 
 def number(value: float) -> str:
