@@ -96,7 +96,9 @@ class Stencil(eqx.Module):
         Such a node relaxes by itself. Slow modes all but vanish on it, and escape its rounding.
         """
         mildest = _largest_on_diagonals(self.centre).min()
-        return _OUTLIER * _largest_on_diagonals(*self.lower, *self.upper).max().clip(mildest)
+        if not (links := (*self.lower, *self.upper)):
+            return _OUTLIER * mildest
+        return _OUTLIER * _largest_on_diagonals(*links).max().clip(mildest)
 
     def bulk_stiffness(self) -> Float[Array, ""]:
         """`stiffness` without the outliers: what sets the rounding error of a slow mode."""
