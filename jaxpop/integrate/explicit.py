@@ -13,7 +13,8 @@ from jaxpop.integrate.rodas import Attempt, cubic
 from jaxpop.linalg.scales import Scalar
 from jaxpop.linalg.stencil import Field
 
-_Pair = tuple[Int[Array, ""], Field, Field, Any]
+_Stages = tuple[Int[Array, ""], Field, Field, Any]
+"""The next one's number, the last two, and the frame."""
 
 _WITHIN = np.array([0.25, 0.5, 0.75, 1])
 _FROM_POWERS = np.linalg.inv(np.vander(_WITHIN, increasing=True))
@@ -56,7 +57,7 @@ def explicit_step(system: Any, t: Scalar, h: Scalar, y0: Field, rung: Int[Array,
         pushed, frame = move(frame, y, method.at[j])
         return unfused(y + method.push[j] * pushed + method.carry[j] * (y - older)), frame
 
-    def three_stages(state: _Pair) -> _Pair:
+    def three_stages(state: _Stages) -> _Stages:
         """So none is copied, and none overwrites what it reads, which would not be vectorised."""
         j, older, y, frame = state
         for k in range(3):

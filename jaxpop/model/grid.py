@@ -155,6 +155,7 @@ class Grid(eqx.Module):
         """What a flux reads of some `fields`. An earlier call's `frame` is used again, if given."""
         if len(self.axes) == 1 or any(a.periodic for a in self.axes) or path.current() == "gpu":
             return Around(fields, [self.sides_of_each(a, fields) for a in range(len(self.axes))])
+        fields = jnp.asarray(fields)
         if frame is None:
             frame = unfused(jnp.zeros(np.add(fields.shape, (0, 2, 2)), fields.dtype))
         frame = unfused(jax.lax.dynamic_update_slice(frame, fields, (0, 1, 1)))
