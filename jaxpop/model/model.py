@@ -235,9 +235,8 @@ class Model(AbstractModel):
         return self.filled(rate, trend + 2 * stiffness * (held - density)), frame
 
     def _blocks(self, living: Field, t: ArrayLike) -> Stencil:
-        blocks = [
-            transport.blocks(self.habitat, living, self._time(t)) for transport in self.transport
-        ]
+        across = zip(self.transport, self.habitat.grid.around(living).sides, strict=True)
+        blocks = [one.blocks(self.habitat, sides, self._time(t)) for one, sides in across]
         lower, centres, upper = zip(*blocks, strict=True)
         periodic = tuple(axis.periodic for axis in self.habitat.grid.axes)
         return Stencil(sum(centres, self._reaction_blocks(living, t)), lower, upper, periodic)

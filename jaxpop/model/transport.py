@@ -259,11 +259,9 @@ class Transport(eqx.Module):
         ends = (habitat.grid.ends(self.axis, flux) for flux in fluxes)
         return [(entering - leaving) * self._per_width(habitat) for entering, leaving in ends]
 
-    def blocks(
-        self, habitat: Habitat, density: Field, t: ArrayLike
-    ) -> tuple[Blocks, Blocks, Blocks]:
+    def blocks(self, habitat: Habitat, sides: Sides, t: ArrayLike) -> tuple[Blocks, Blocks, Blocks]:
         """The inflow's derivatives by the node before, the node itself and the node after."""
-        low, high = self.sides(habitat, density)
+        low, high = sides
         by_low = pointwise_jacobian(lambda low: self.flux(habitat, low, high, t), low)
         by_high = pointwise_jacobian(lambda high: self.flux(habitat, low, high, t), high)
         entering_by_before, leaving_by_self = habitat.grid.ends(self.axis, by_low)

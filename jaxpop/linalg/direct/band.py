@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxpop.compilation.fusion import unfused
 from jaxpop.compilation.indexing import cut, paste
-from jaxpop.linalg.direct.blocks import times
+from jaxpop.linalg.direct.blocks import times, transposed
 from jaxpop.linalg.direct.pivot import Sizes, inverse_triangles
 
 Panels = Float[Array, "steps step width"]
@@ -27,11 +27,11 @@ _STEP = 8
 
 
 class Entries(NamedTuple):
-    """Values to add to a matrix, with row and column numbers that broadcast against them."""
+    """Blocks to add to a matrix, at a row node and a column node. A negative column drops one."""
 
-    rows: Int[np.ndarray, "..."]
-    columns: Int[np.ndarray, "..."]
-    values: Array
+    rows: Int[np.ndarray, " blocks"]
+    columns: Int[np.ndarray, " blocks"]
+    values: Float[Array, "m m blocks"]
 
 
 def _assembly(entries: Sequence[Entries], steps: int, step: int, width: int) -> _Assembly:
@@ -39,24 +39,27 @@ def _assembly(entries: Sequence[Entries], steps: int, step: int, width: int) -> 
 
     The lines are mostly zeros, so those of a step are laid out only when its turn comes.
     """
-    length, indices = 2 * width + step, []
-    for i, j, values in entries:
-        in_row = i * length + np.where(j // step > i // step, j % width, 2 * width + j % step)
-        index = np.where(j // step < i // step, j * length + width + i % width, in_row)
-        indices.append(np.broadcast_to(index, values.shape).ravel())
-    order = np.argsort(index := np.concatenate(indices), kind="stable")
-    turns, places = np.divmod(index[order], step * length)
-    tables = np.searchsorted(turns, np.arange(steps + 1)), order, places
-    firsts, sources, targets = (jnp.asarray(table, np.int32) for table in tables)
-    flat = jnp.concatenate(unfused([unfused(values).ravel() for _, _, values in entries]))
+    m = len(entries[0].values)
+    i, j = (m * np.concatenate([each[side] for each in entries]) for side in (0, 1))
+    in_column, in_row = j // step < i // step, j // step > i // step
+    turns, lines = np.divmod(np.where(in_column, j, i), step)
+    places = np.select([in_row, in_column], [j % width, width + i % width], 2 * width + j % step)
+    (kept,) = np.nonzero(j >= 0)
+    order = kept[np.argsort(turns[kept], kind="stable")]
+    firsts = jnp.asarray(np.searchsorted(turns[order], np.arange(steps + 1)), np.int32)
+    table = jnp.asarray(np.stack([order, lines[order], places[order]], axis=1), np.int32)
+    blocks = unfused(jnp.concatenate(unfused([each.values for each in entries]), axis=2))
+    blocks = unfused(jnp.where(in_column, transposed(blocks), blocks))
 
     def add(entry: Array, lines: Array) -> Array:
-        source, target = cut(sources, entry, 1)[0], cut(targets, entry, 1)[0]
-        return paste(lines, cut(lines, target, 1) + cut(flat, source, 1), target)
+        source, *corner = cut(table, entry, 1)[0]
+        block = jax.lax.dynamic_slice(lines, corner, (m, m), allow_negative_indices=False)
+        block += cut(blocks, source, 1, axis=2)[..., 0]
+        return jax.lax.dynamic_update_slice(lines, block, corner, allow_negative_indices=False)
 
     def assemble(k: Array) -> Array:
-        (first, last), empty = cut(firsts, k, 2), jnp.zeros(step * length, flat.dtype)
-        return jax.lax.fori_loop(first, last, add, empty).reshape(step, length)
+        (first, last), empty = cut(firsts, k, 2), jnp.zeros((step, 2 * width + step), blocks.dtype)
+        return jax.lax.fori_loop(first, last, add, empty)
 
     return assemble
 
@@ -72,40 +75,45 @@ def _factor(
 ) -> tuple[Array, ...]:
     def eliminate(k: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
         window, lowers, uppers, rows, columns = state
-        start = jax.lax.rem(k * step, width)
+        start, back = jax.lax.rem(k * step, width), steps - 1 - k
         own_row, own_column, pivot = jnp.split(assemble(k), (width, 2 * width), axis=1)
         row, column = cut(window, start, step), cut(window, start, step, axis=1).T
         lower, upper = inverse_triangles(pivot + cut(row, start, step, axis=1), tiny)
-        (lowers, lower), (uppers, upper) = _kept(lowers, lower, k), _kept(uppers, upper, k)
+        (lowers, lower), (uppers, upper) = _kept(lowers, lower, k), _kept(uppers, upper, back)
         slot = jnp.arange(width)
         stays = unfused(((slot < start) | (slot >= start + step)).astype(window.dtype))
         row, column = unfused((own_row + stays * row, own_column + stays * column))
-        rows, row = _kept(rows, times(lower, row), k)
+        rows, row = _kept(rows, times(lower, row), back)
         columns, column = _kept(columns, times(upper.T, column), k)
         window = window * stays * stays[:, None] - times(column.T, row)
         return window, lowers, uppers, rows, columns
 
+    # Equal zeros would be made once and copied, which takes thrice as long as to fill them.
     shapes = (width, width), *[(steps, step, step)] * 2, *[(steps, step, width)] * 2
-    empty = tuple(jnp.zeros(shape, tiny.dtype) for shape in shapes)
+    empty = tuple(jnp.full(shape, fill, tiny.dtype) for fill, shape in enumerate(shapes))
     return jax.lax.fori_loop(0, steps, eliminate, empty)[1:]
 
 
 class Band(eqx.Module):
-    """A = L U. Of each step: its inverse triangles, and its rows of U and columns of L by slot."""
+    """A = L U. Of each step: its inverse triangles, and its rows of U and columns of L by slot.
+
+    U's steps are kept last first, so that a solve reads all of memory forwards.
+    """
 
     lower_inverse: Triangles
     upper_inverse: Triangles
     rows: Panels
     columns: Panels
 
-    def __init__(self, entries: Sequence[Entries], nodes: int, reach: int, tiny: Sizes) -> None:
-        """Unknowns are numbered node by node, and coupled up to `reach` nodes apart."""
-        m = len(tiny)
+    def __init__(self, entries: Sequence[Entries], nodes: int, tiny: Sizes) -> None:
+        """Unknowns are numbered node by node."""
+        m, reach = len(tiny), max(int(abs(i - j)[j >= 0].max(initial=0)) for i, j, _ in entries)
         together = -(-_STEP // m)
         step, steps = m * together, -(-nodes // together)
         width = step * max(1, -(-reach // together))
-        padding = np.arange(m * nodes, steps * step, dtype=np.int32)
-        identity = Entries(padding, padding, jnp.ones(len(padding), tiny.dtype))
+        padding = np.arange(nodes, steps * together)
+        ones = jnp.eye(m, dtype=tiny.dtype)[..., None].repeat(len(padding), axis=2)
+        identity = Entries(padding, padding, ones)
         assemble = _assembly([*entries, identity], steps, step, width)
         self.lower_inverse, self.upper_inverse, self.rows, self.columns = _factor(
             assemble, steps, step, width, tiny
@@ -128,10 +136,8 @@ class Band(eqx.Module):
             x = upper @ (y - row @ window)
             return paste(window, x, start), x
 
-        starts, zero = jnp.asarray(np.arange(steps) * step % width), jnp.zeros(width, rhs.dtype)
+        starts, zero = np.arange(steps) * step % width, jnp.zeros(width, rhs.dtype)
         b = jnp.pad(rhs, (0, steps * step - len(rhs))).reshape(steps, step)
         _, y = jax.lax.scan(forward, zero, (starts, self.lower_inverse, self.columns, b))
-        _, x = jax.lax.scan(
-            backward, zero, (starts, self.upper_inverse, self.rows, y), reverse=True
-        )
-        return x.ravel()[: len(rhs)]
+        _, x = jax.lax.scan(backward, zero, (starts[::-1], self.upper_inverse, self.rows, y[::-1]))
+        return x[::-1].ravel()[: len(rhs)]

@@ -1,17 +1,20 @@
 """A narrow rectangle as a chessboard: the red nodes go all at once, and the black form a band."""
 
 import functools
+import itertools
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Int
 
-from jaxpop.compilation.indexing import add_at, take
+from jaxpop.compilation.fusion import unfused
+from jaxpop.compilation.indexing import take, take_known
 from jaxpop.linalg.direct.band import Band, Entries
-from jaxpop.linalg.direct.blocks import Block, times, times_vector
-from jaxpop.linalg.direct.grid import Indices, links, neighbour_table
+from jaxpop.linalg.direct.blocks import Block, Vector, times, times_vector
+from jaxpop.linalg.direct.grid import SIDES, Indices, neighbour_table
 from jaxpop.linalg.direct.pivot import Pivots, rounding
 from jaxpop.linalg.stencil import Field, Stencil
 
@@ -22,13 +25,14 @@ def reaches(shape: tuple[int, ...], periodic: tuple[bool, ...]) -> list[int]:
 
 
 class _Board(NamedTuple):
+    """Each colour is numbered in the order of the band. A neighbour that is missing is -1."""
+
     red: Int[np.ndarray, " red"]
-    black: Int[np.ndarray, " black"]  # in the order of the band
+    black: Int[np.ndarray, " black"]
     place: Int[np.ndarray, " nodes"]  # among the black and then the red
-    beside: Int[np.ndarray, "4 nodes"]
-    around: Int[np.ndarray, "4 red"]  # the places of each red node's neighbours
-    seam: tuple[Indices, ...]  # the side and node of each link between two black nodes
-    reach: int
+    beside_red: Int[np.ndarray, "4 red"]
+    beside_black: Int[np.ndarray, "4 black"]
+    seam: Int[np.ndarray, "4 black"]  # neighbours that are black too
 
 
 def _band_order(shape: tuple[int, ...], periodic: tuple[bool, ...]) -> Indices:
@@ -49,54 +53,67 @@ def _board(shape: tuple[int, ...], periodic: tuple[bool, ...]) -> _Board:
     order = _band_order(shape, periodic)
     red, black = order[is_red[order]], order[~is_red[order]]
     place = np.argsort(np.concatenate([black, red])).astype(np.int32)
-    around = np.where(linked, place[beside], -1)[:, red]
-    around = np.where(around < 0, around.max(axis=0), around)  # these links are zero
-    seam = np.nonzero(linked & ~is_red & ~is_red[beside])
-    spans = np.concatenate([np.ptp(around, axis=0), place[beside[seam]] - place[seam[1]]])
-    return _Board(red, black, place, beside, around, seam, int(spans.max(initial=0)))
+    reds = np.where(linked & is_red[beside], place[beside] - len(black), -1)
+    blacks = np.where(linked & ~is_red[beside], place[beside], -1)
+    return _Board(red, black, place, blacks[:, red], reds[:, black], blacks[:, black])
 
 
-def _entries(rows: Indices, columns: Indices, blocks: Block) -> Entries:
-    m = len(blocks)
-    component = np.arange(m, dtype=np.int32).reshape(m, *[1] * rows.ndim)
-    return Entries((m * rows + component)[:, None], (m * columns + component)[None], blocks)
+def _gathered(links: Sequence[Block], values: Vector, beside: Indices) -> Vector:
+    """The sum over the sides of each link times the value at its other end."""
+    terms = zip(links, take_known(values, beside), strict=True)
+    return functools.reduce(jnp.add, itertools.starmap(times_vector, terms))
+
+
+def _through_red(
+    board: _Board, centre: Block, columns: Sequence[Block], rows: Sequence[Block]
+) -> Iterator[Entries]:
+    """The blocks between a black node and the nine that two moves lead to, itself among them."""
+    own = np.arange(len(board.black))
+    found = {(0, 0): Entries(own, own, centre)}
+    for second, row in enumerate(rows):
+        onward = np.append(board.beside_red[second], -1)[board.beside_black]
+        for first, there in enumerate(take_known(row, board.beside_black)):
+            move = tuple(SIDES[first] + SIDES[second])
+            _, ends, values = found.get(move, (own, -1, 0))
+            values -= times(columns[first], there)
+            found[move] = Entries(own, np.maximum(ends, onward[first]), values)
+    yield from found.values()
 
 
 class RedBlack(eqx.Module):
-    """The red nodes with their links to each side, and the band that is left without them."""
+    """The links from each colour to the other, by side, and the band left without the red."""
 
     pivots: Pivots
-    rows: Float[Array, "m m 4 red"]
-    columns: Float[Array, "m m 4 red"]
+    rows: list[Block]
+    columns: list[Block]
     band: Band
     periodic: tuple[bool, ...] = eqx.field(static=True)
 
     def __init__(self, matrix: Stencil) -> None:
-        red, black, place, beside, around, seam, reach = _board(matrix.shape[1:], matrix.periodic)
-        m, tiny = matrix.shape[0], rounding(matrix)
-        centre, sides = matrix.centre.reshape(m, m, -1), links(matrix).reshape(m, m, -1)
-        link = np.arange(beside.size, dtype=np.int32).reshape(beside.shape)
-        back = np.take_along_axis(np.roll(link, 2, axis=0), beside, axis=1)
-        self.periodic = matrix.periodic
-        self.pivots = Pivots(take(centre, red[None]), tiny)
-        self.rows = self.pivots.solve_block(take(sides, link[:, red]))
-        self.columns = take(sides, back[:, red])
-        through_red = times(self.columns[:, :, :, None], self.rows[:, :, None])
-        entries = [
-            _entries(around[:, None], around[None], -through_red),
-            _entries(place[black], place[black], take(centre, black)),
-            _entries(place[seam[1]], place[beside[seam]], take(sides, link[seam])),
-        ]
-        self.band = Band(entries, len(black), reach, tiny)
+        board, m = _board(matrix.shape[1:], matrix.periodic), matrix.shape[0]
+        tiny, parts = rounding(matrix), (matrix.centre, *matrix.lower, *matrix.upper)
+        flat = [unfused(part).reshape(m, m, -1) for part in parts]
+        red, black = (unfused([take_known(part, at[None])[0] for part in flat]) for at in board[:2])
+        self.periodic, self.pivots = matrix.periodic, Pivots(red[0], tiny)
+        self.rows = unfused([self.pivots.solve_block(link) for link in red[1:]])
+        self.columns, entries = black[1:], []
+        for side, ends in enumerate(board.seam):
+            if len(at := np.flatnonzero(ends >= 0)):
+                entries.append(Entries(at, ends[at], take(self.columns[side], at)))
+                self.columns[side] = jnp.where(ends < 0, self.columns[side], 0)
+        entries += _through_red(board, black[0], self.columns, self.rows)
+        self.band = Band(entries, len(board.black), tiny)
 
     @property
     def positive_pivots(self) -> Bool[Array, ""]:
         return self.pivots.positive & self.band.positive_pivots
 
     def solve(self, rhs: Field) -> Field:
-        board, b = _board(rhs.shape[1:], self.periodic), rhs.reshape(len(rhs), -1)
-        red = self.pivots.solve(take(b, board.red[None]))
-        b = add_at(take(b, board.black), board.around, -times_vector(self.columns, red))
-        black = self.band.solve(b.T.ravel()).reshape(b.T.shape).T
-        red = red[:, 0] - times_vector(self.rows, take(black, board.around)).sum(axis=1)
-        return take(jnp.concatenate([black, red], axis=1), board.place).reshape(rhs.shape)
+        board, b = _board(rhs.shape[1:], self.periodic), unfused(rhs).reshape(len(rhs), -1)
+        (red,), (black,) = take_known(b, board.red[None]), take_known(b, board.black[None])
+        red = self.pivots.solve(red)
+        b = unfused(black - _gathered(self.columns, red, board.beside_black))
+        black = unfused(self.band.solve(b.T.ravel()).reshape(b.T.shape).T)
+        red = unfused(red - _gathered(self.rows, black, board.beside_red))
+        both = unfused(jnp.concatenate([black, red], axis=1))
+        return unfused(take(both, board.place)).reshape(rhs.shape)
