@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxpop.compilation.fusion import unfused
 from jaxpop.compilation.indexing import cut, paste
-from jaxpop.linalg.direct.blocks import times, transposed
+from jaxpop.linalg.direct.blocks import times, times_vector, transposed
 from jaxpop.linalg.direct.pivot import Sizes, inverse_triangles
 
 Panels = Float[Array, "steps step width"]
@@ -129,7 +129,7 @@ class Band(eqx.Module):
         def forward(window: Array, this: tuple[Array, ...]) -> tuple[Array, Array]:
             start, lower, column, b = this
             y = lower @ (b + cut(window, start, step))
-            return paste(window, jnp.zeros_like(y), start) - y @ column, y
+            return paste(window, jnp.zeros_like(y), start) - times_vector(column.T, y), y
 
         def backward(window: Array, this: tuple[Array, ...]) -> tuple[Array, Array]:
             start, upper, row, y = this
