@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
+from jaxpop.compilation.fusion import once
 from jaxpop.compilation.path import stored
 from jaxpop.linalg.direct import Factored
 from jaxpop.linalg.stencil import Field, Stencil
@@ -177,6 +178,7 @@ class Rodas(eqx.Module):
         def stage(latest_first: tuple[Field, ...], row: Any) -> tuple[tuple[Field, ...], Any]:
             a, c, at, drift = row
             rate = slope(t0 + at * length, _combined(y0, a, latest_first))
+            rate = once(rate) if y0.ndim == 3 else rate  # On a map, so that it is vectorised.
             rhs = _combined(rate, c, latest_first, 1 / h)
             k = matrix.solve(rhs := rhs if trend is None else rhs + drift * length * trend)
             lost = jnp.isfinite(rhs).all() & jnp.isnan(k).any() if matrix.is_iterative else None

@@ -51,6 +51,8 @@ class March(eqx.Module):
     """The steady rate at which a species began to decline, for as long as it does; else zero."""
     change: Scalar
     """The root mean square of the last step's relative change."""
+    stride: Scalar
+    """That step's length."""
     turns: Scalar
     swing: Sizes
     """By how much each species' size has changed since it last turned, in its logarithm."""
@@ -104,6 +106,7 @@ def begin(stepper: Stepper, start: Field, floor: ArrayLike, refusal: ArrayLike) 
         trend=none,
         decline=none,
         change=jnp.ones(()),
+        stride=at.h,
         turns=jnp.zeros(()),
         swing=none,
         way=none,
@@ -146,6 +149,7 @@ def follow(
             trend,
             decline,
             change,
+            h,
             old.turns + turn.max(),
             jnp.where(reverses, 0, old.swing) + trend * h,
             jnp.where(reverses, 0, old.way) + changes,
@@ -156,6 +160,7 @@ def follow(
             old.trend,
             old.decline,
             old.change,
+            old.stride,
             old.turns,
             old.swing,
             old.way,

@@ -43,6 +43,7 @@ _TURNS = 12  # More than a path makes that only overshoots.
 _DECADES = 8  # How far below the tolerance to look for a density at which a decline would end.
 _FIRST_SLACK = 10  # The first step errs in a rough start's stiff modes, which the next damp.
 _GROWTH, _GROWTH_AT_REST = 10, 1e3  # In motion, a step that grew faster could leap a growing mode.
+_NEAR, _CLOSING = 0.1, 5  # Near rest: a move of this share of the tolerance, down by this factor.
 _GONE = 10 * RESTING  # Of its yardstick. A decline seems to rest from about `RESTING` down.
 _BELOW_FLOOR = 10  # A trough so many times under the floor was not followed closely.
 _MARGIN = 3  # A new run aims so many times below the doubt that is allowed.
@@ -63,6 +64,17 @@ def _step(stepper: Stepper, old: March) -> Step:
         greatest_growth=jnp.where(old.change < SIGNIFICANT, _GROWTH_AT_REST, _GROWTH),
         further=slip,
     )
+
+
+def _hastened(old: March, new: March, error: PathError) -> March:
+    """`new`, with the longest next step if a longer one has moved far less and no error grows.
+
+    Once a step outlasts the slowest mode, a longer one errs less. The step control expects more.
+    """
+    closes_in = (new.stride > old.stride) & (_CLOSING * new.change < old.change)
+    closes_in &= (new.change < _NEAR * new.rtol) & (error.growth <= 0)
+    following = jnp.where(closes_in, _GROWTH_AT_REST * new.stride, new.at.h)
+    return eqx.tree_at(lambda run: run.at.h, new, following)
 
 
 def _cleared(model: AbstractModel, run: March) -> tuple[March, Bool[Array, ""]]:
@@ -127,8 +139,8 @@ def marched(model: AbstractModel, start: Field, care: Care, *, stepping: Steppin
         old, error = state
         stepper = Stepper(model, solver, eqx.tree_at(lambda own: own.rtol, tolerance, old.rtol))
         step = _step(stepper, old)
-        new = follow(stepper, old, step, ceiling, budget)
         error = error.after(stepper, old.at, step, old.weights)
+        new = _hastened(old, follow(stepper, old, step, ceiling, budget), error)
         doubtful, failed = ~calm & ~(error.doubt <= _DOUBT), new.stop > 0
         # One that came back from below the floor must be followed further down, not more closely.
         trough = new.trough

@@ -29,6 +29,7 @@ BACKENDS = {
     "ring": Case("cpu", (21,), (True,)),
     "cyclic_ring": Case("gpu", (6,), (True,)),
     "red_black": Case("cpu", (11, 13), (True, False)),
+    "red_black_in_slices": Case("cpu", (13, 11), (False, False)),
     "dissection": Case("gpu", (11, 13), (True, False)),
 }
 EPS = np.finfo(float).eps

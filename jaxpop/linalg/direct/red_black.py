@@ -61,7 +61,7 @@ def _board(shape: tuple[int, ...], periodic: tuple[bool, ...]) -> _Board:
 def _gathered(links: Sequence[Block], values: Vector, beside: Indices) -> Vector:
     """The sum over the sides of each link times the value at its other end."""
     terms = zip(links, take_known(values, beside), strict=True)
-    return functools.reduce(jnp.add, itertools.starmap(times_vector, terms))
+    return unfused(functools.reduce(jnp.add, itertools.starmap(times_vector, terms)))
 
 
 def _through_red(
@@ -112,8 +112,8 @@ class RedBlack(eqx.Module):
         board, b = _board(rhs.shape[1:], self.periodic), unfused(rhs).reshape(len(rhs), -1)
         (red,), (black,) = take_known(b, board.red[None]), take_known(b, board.black[None])
         red = self.pivots.solve(red)
-        b = unfused(black - _gathered(self.columns, red, board.beside_black))
+        b = black - _gathered(self.columns, red, board.beside_black)
         black = unfused(self.band.solve(b.T.ravel()).reshape(b.T.shape).T)
-        red = unfused(red - _gathered(self.rows, black, board.beside_red))
+        red -= _gathered(self.rows, black, board.beside_red)
         both = unfused(jnp.concatenate([black, red], axis=1))
         return unfused(take(both, board.place)).reshape(rhs.shape)
