@@ -88,7 +88,7 @@ def _factor(
         window = window * stays * stays[:, None] - times(column.T, row)
         return window, lowers, uppers, rows, columns
 
-    # Equal zeros would be made once and copied, which takes thrice as long as to fill them.
+    # Only the window must start at zero. Stores with equal fillings would be copied, more slowly.
     shapes = (width, width), *[(steps, step, step)] * 2, *[(steps, step, width)] * 2
     empty = tuple(jnp.full(shape, fill, tiny.dtype) for fill, shape in enumerate(shapes))
     return jax.lax.fori_loop(0, steps, eliminate, empty)[1:]
@@ -136,7 +136,7 @@ class Band(eqx.Module):
             x = upper @ (y - row @ window)
             return paste(window, x, start), x
 
-        starts, zero = np.arange(steps) * step % width, jnp.zeros(width, rhs.dtype)
+        starts, zero = jnp.asarray(np.arange(steps) * step % width), jnp.zeros(width, rhs.dtype)
         b = jnp.pad(rhs, (0, steps * step - len(rhs))).reshape(steps, step)
         _, y = jax.lax.scan(forward, zero, (starts, self.lower_inverse, self.columns, b))
         _, x = jax.lax.scan(backward, zero, (starts[::-1], self.upper_inverse, self.rows, y[::-1]))

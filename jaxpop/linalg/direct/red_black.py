@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import equinox as eqx
@@ -66,7 +66,7 @@ def _gathered(links: Sequence[Block], values: Vector, beside: Indices) -> Vector
 
 def _through_red(
     board: _Board, centre: Block, columns: Sequence[Block], rows: Sequence[Block]
-) -> Iterator[Entries]:
+) -> list[Entries]:
     """The blocks between a black node and the nine that two moves lead to, itself among them."""
     own = np.arange(len(board.black))
     found = {(0, 0): Entries(own, own, centre)}
@@ -77,7 +77,7 @@ def _through_red(
             _, ends, values = found.get(move, (own, -1, 0))
             values -= times(columns[first], there)
             found[move] = Entries(own, np.maximum(ends, onward[first]), values)
-    yield from found.values()
+    return list(found.values())
 
 
 class RedBlack(eqx.Module):
@@ -93,7 +93,8 @@ class RedBlack(eqx.Module):
         board, m = _board(matrix.shape[1:], matrix.periodic), matrix.shape[0]
         tiny, parts = rounding(matrix), (matrix.centre, *matrix.lower, *matrix.upper)
         flat = [unfused(part).reshape(m, m, -1) for part in parts]
-        red, black = (unfused([take_known(part, at[None])[0] for part in flat]) for at in board[:2])
+        colours = (board.red[None], board.black[None])
+        red, black = (unfused([take_known(part, at)[0] for part in flat]) for at in colours)
         self.periodic, self.pivots = matrix.periodic, Pivots(red[0], tiny)
         self.rows = unfused([self.pivots.solve_block(link) for link in red[1:]])
         self.columns, entries = black[1:], []
