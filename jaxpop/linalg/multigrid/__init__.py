@@ -27,7 +27,7 @@ class Multigrid(eqx.Module):
     matrix: Stencil
     cycle: Cycle
     accuracy: Scalar
-    weights: Sizes
+    weights: Sizes | None
 
     def __init__(
         self,
@@ -40,16 +40,16 @@ class Multigrid(eqx.Module):
         self.matrix, self.cycle = matrix, Cycle(matrix, eliminate)
         sharpest = _SHARPEST * jnp.finfo(matrix.centre.dtype).eps
         self.accuracy = jnp.maximum(accuracy * self.cycle.least_seen, sharpest)
-        sizes = jnp.ones((matrix.shape[0], 1, 1)) if sizes is None else sizes
-        largest = sizes.max((1, 2), keepdims=True)
-        self.weights = jnp.where(sizes > 0, largest / sizes, 1)
+        self.weights = None
+        if sizes is not None and sizes.shape[1:] != (1, 1):
+            self.weights = jnp.where(sizes > 0, sizes.max((1, 2), keepdims=True) / sizes, 1)
 
     def iterated(self, rhs: Field, transposed: bool = False) -> Solution:
         if not transposed:
             return bicgstab(self.matrix, self.cycle, rhs, self.accuracy, self.weights)
         backwards = jax.linear_transpose(lambda field: self.cycle(field), rhs)
-        matrix = self.matrix.transpose()
-        return bicgstab(matrix, lambda r: backwards(r)[0], rhs, self.accuracy, 1 / self.weights)
+        matrix, weights = self.matrix.transpose(), jax.tree.map(jnp.reciprocal, self.weights)
+        return bicgstab(matrix, lambda r: backwards(r)[0], rhs, self.accuracy, weights)
 
     def solve(self, rhs: Field, transposed: bool = False) -> Field:
         solution = self.iterated(rhs, transposed)

@@ -35,7 +35,7 @@ class _Iterate(NamedTuple):
     residual: Field
     direction: Field
     image: Field
-    """Of the direction."""
+    """Of the last round's operand: after a first half, of the direction."""
     shadow: Field
     scale: Sizes
     rho: Scalar
@@ -44,6 +44,10 @@ class _Iterate(NamedTuple):
     phase: Int[Array, ""]
     rounds: Int[Array, ""]
     converged: Bool[Array, ""]
+
+
+_Numbers = tuple[Sizes, Scalar, Scalar, Scalar]
+"""The new `scale` and `rho`, the step along the operand, and the new `alpha`."""
 
 
 def _or_zero(number: Scalar) -> Scalar:
@@ -55,18 +59,22 @@ def bicgstab(
     precondition: Callable[[Field], Field],
     rhs: Field,
     accuracy: ArrayLike,
-    weights: Sizes,
+    weights: Sizes | None,
 ) -> Solution:
     """For each component, the largest error is within `accuracy` of the largest value.
 
-    Both are taken after multiplying by `weights`.
+    Both are taken after multiplying by `weights`, if there are any.
     """
     limits = jnp.finfo(rhs.dtype)
 
+    def weighted(field: Field) -> Field:
+        return field if weights is None else field * weights
+
     def largest(field: Field) -> Sizes:
-        return jnp.max(abs(field) * weights, (1, 2), keepdims=True)
+        return jnp.max(weighted(abs(field)), (1, 2), keepdims=True)
 
     def is_small(error: Field, scale: Field) -> Bool[Array, ""]:
+        error = largest(error) if weights is None else error
         underflowing = abs(error) < limits.tiny / limits.eps
         return (largest(jnp.where(underflowing, 0, error)) <= accuracy * largest(scale)).all()
 
@@ -80,42 +88,39 @@ def bicgstab(
         image = precondition(product(matrix, operand) - jnp.where(afresh, rhs, 0))
 
         def dot(a: Field, b: Field) -> Scalar:
-            return jnp.sum(jnp.conj(a * weights * old.scale) * (b * weights * old.scale))
+            return jnp.sum(jnp.conj(weighted(a) * old.scale) * (weighted(b) * old.scale))
 
-        def start() -> _Iterate:
+        def start() -> _Numbers:
             scale = relative(1, jnp.maximum(largest(old.x), largest(image)))
-            rho = jnp.sum(abs(image * weights * scale) ** 2).astype(image.dtype)
-            return old._replace(
-                residual=-image, direction=-image, shadow=-image, scale=scale, rho=rho
-            )
+            rho = jnp.sum(abs(weighted(image) * scale) ** 2).astype(image.dtype)
+            return scale, rho, number, number
 
-        def first_half() -> _Iterate:
+        def first_half() -> _Numbers:
             alpha = _or_zero(old.rho / dot(old.shadow, image))
-            x, residual = old.x + alpha * old.direction, old.residual - alpha * image
-            return old._replace(x=x, residual=residual, image=image, alpha=alpha)
+            return old.scale, old.rho, alpha, alpha
 
-        def second_half() -> _Iterate:
+        def second_half() -> _Numbers:
             along, square = dot(image, old.residual), dot(image, image)
             cosine = abs(along) / jnp.sqrt(abs(square * dot(old.residual, old.residual)))
             omega = _or_zero(along / square * jnp.maximum(1, _LEAST_COSINE / cosine))
-            x, residual = old.x + omega * old.residual, old.residual - omega * image
-            rho = dot(old.shadow, residual)
-            beta = rho / old.rho * old.alpha / omega
-            direction = residual + beta * (old.direction - omega * old.image)
-            return old._replace(
-                x=x, residual=residual, direction=direction, rho=rho, alpha=_or_zero(beta)
-            )
+            rho = dot(old.shadow, old.residual - omega * image)
+            return old.scale, rho, omega, _or_zero(rho / old.rho * old.alpha / omega)
 
-        new = jax.lax.switch(old.phase, (start, first_half, second_half))
-        converged = is_small(new.residual, new.x) & jnp.isfinite(new.rho)
+        # No field leaves a branch, since XLA would copy each of them.
+        scale, rho, step, alpha = jax.lax.switch(old.phase, (start, first_half, second_half))
+        x = old.x + step * operand
+        residual = jnp.where(afresh, -image, old.residual - step * image)
+        turned = residual + jnp.where(afresh, 0, alpha * (old.direction - step * old.image))
+        direction = jnp.where(first, old.direction, turned)
+        shadow = jnp.where(afresh, residual, old.shadow)
+        converged = is_small(residual, x) & jnp.isfinite(rho)
         doubted = converged & (old.rounds >= _TRUSTED_ROUNDS)
-        drifted = jax.lax.cond(doubted, lambda: ~solves(new.x), lambda: doubted)
-        restarts = drifted | (~afresh & (new.alpha == 0))
-        return new._replace(
-            phase=jnp.where(restarts, _AFRESH, jnp.where(first, _SECOND_HALF, _FIRST_HALF)),
-            rounds=jnp.where(jnp.isfinite(new.rho), old.rounds + 1, _ROUNDS),
-            converged=converged & ~drifted,
-        )
+        drifted = jax.lax.cond(doubted, lambda: ~solves(x), lambda: doubted)
+        restarts = drifted | (~afresh & (alpha == 0))
+        phase = jnp.where(restarts, _AFRESH, jnp.where(first, _SECOND_HALF, _FIRST_HALF))
+        rounds = jnp.where(jnp.isfinite(rho), old.rounds + 1, _ROUNDS)
+        fields = x, residual, direction, image, shadow
+        return _Iterate(*fields, scale, rho, alpha, phase, rounds, converged & ~drifted)
 
     zero, number, count = jnp.zeros_like(rhs), jnp.zeros((), rhs.dtype), jnp.zeros((), int)
     scale = jnp.zeros((len(rhs), 1, 1), limits.dtype)
