@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxpop.compilation.fusion import unfused
 from jaxpop.compilation.indexing import cut, paste
-from jaxpop.linalg.direct.blocks import times, times_vector, transposed
+from jaxpop.linalg.blocks import times, times_vector, transposed
 from jaxpop.linalg.direct.pivot import Sizes, inverse_triangles
 
 Panels = Float[Array, "steps step width"]

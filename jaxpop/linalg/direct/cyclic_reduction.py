@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool
 
 from jaxpop.compilation.lanes.unrolled import SHORT
 from jaxpop.compilation.path import stored
-from jaxpop.linalg.direct.blocks import times, times_vector
+from jaxpop.linalg.blocks import times, times_vector
 from jaxpop.linalg.direct.pivot import Inverses, Pivots, factored, rounding
 from jaxpop.linalg.stencil import Blocks, Field, Stencil, neighbours
 

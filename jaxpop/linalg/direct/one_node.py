@@ -4,7 +4,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jaxpop.linalg.direct import blocks
+from jaxpop.linalg import blocks
 from jaxpop.linalg.stencil import Field, Stencil
 
 _LEAST_PIVOT = 1e-6

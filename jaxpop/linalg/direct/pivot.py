@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jaxpop.compilation.indexing import cut, paste
-from jaxpop.linalg.direct import blocks
-from jaxpop.linalg.direct.blocks import Block, Vector
+from jaxpop.linalg import blocks
+from jaxpop.linalg.blocks import Block, Vector
 from jaxpop.linalg.stencil import Stencil
 
 Sizes = Float[Array, " components"]

@@ -12,8 +12,8 @@ from jaxtyping import Array, Bool, Int
 
 from jaxpop.compilation.fusion import unfused
 from jaxpop.compilation.indexing import take, take_known
+from jaxpop.linalg.blocks import Block, Vector, times, times_vector
 from jaxpop.linalg.direct.band import Band, Entries
-from jaxpop.linalg.direct.blocks import Block, Vector, times, times_vector
 from jaxpop.linalg.direct.grid import SIDES, Indices, neighbour_table
 from jaxpop.linalg.direct.pivot import Pivots, rounding
 from jaxpop.linalg.stencil import Field, Stencil

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jaxpop.linalg.direct.blocks import Block, times, times_vector
+from jaxpop.linalg.blocks import Block, times, times_vector
 from jaxpop.linalg.direct.cyclic_reduction import CyclicReduction
 from jaxpop.linalg.direct.pivot import Pivots, rounding
 from jaxpop.linalg.direct.thomas import Thomas

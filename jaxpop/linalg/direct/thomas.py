@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jaxpop.linalg.direct import blocks
+from jaxpop.linalg import blocks
 from jaxpop.linalg.direct.pivot import Inverses, Pivots, factored, rounding
 from jaxpop.linalg.stencil import Field, Stencil
 

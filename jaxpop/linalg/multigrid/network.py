@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxpop.compilation.fusion import unfused
-from jaxpop.linalg.direct.blocks import times_vector
+from jaxpop.linalg.blocks import times_vector
 from jaxpop.linalg.stencil import Blocks, Field, Stencil
 
 Links = Sequence[Field]
