@@ -5,6 +5,7 @@ The two block axes come first; any further axes are independent problems.
 
 import functools
 import operator
+from collections.abc import Iterable
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -15,12 +16,16 @@ Block = Float[Array, "m m *batch"]
 Vector = Float[Array, "m *batch"]
 
 
+def total(parts: Iterable[Array]) -> Array:
+    return functools.reduce(operator.add, parts)
+
+
 def times_vector(a: Block, v: Vector) -> Vector:
-    return functools.reduce(operator.add, (a[:, k] * v[k] for k in range(len(v))))
+    return total(a[:, k] * v[k] for k in range(len(v)))
 
 
 def times(a: Block, b: Block) -> Block:
-    return functools.reduce(operator.add, (a[:, k, None] * b[k] for k in range(len(b))))
+    return total(a[:, k, None] * b[k] for k in range(len(b)))
 
 
 def transposed(a: Block) -> Block:

@@ -143,12 +143,13 @@ def warn_of_trouble(result: xr.Dataset, remedies: Mapping[Status, str]) -> None:
     ]
     if "cell_peclet" in result and (count := int((result["cell_peclet"] > PECLET_LIMIT).sum())):
         worst = float(result["cell_peclet"].max())
-        finer = f"Use {np.ceil(worst / 2):.0f} times as many intervals. Failing that,"
-        if worst > 2 * _FINEST:
+        finer = f"Use {np.ceil(worst / PECLET_LIMIT):.0f} times as many intervals. Failing that,"
+        if worst > PECLET_LIMIT * _FINEST:
             finer = "Diffusion all but vanishes there, so no finer grid will do. The"
         messages.append(
-            f"The cell Peclet number passes 2 in {count:,} of {status.size:,} members and reaches "
-            f"{worst:.3g}, so densities may go negative and outcomes may be wrong. {finer} "
+            f"The cell Peclet number passes {PECLET_LIMIT} in {count:,} of {status.size:,} members "
+            f"and reaches {worst:.3g}, "
+            f"so densities may go negative and outcomes may be wrong. {finer} "
             'scheme = "fitted" '
             "keeps densities positive, but it adds diffusion and smears fronts, so it can be the "
             "less accurate: compare the two by grid_check."

@@ -1,7 +1,6 @@
 """A narrow rectangle as a chessboard: the red nodes go all at once, and the black form a band."""
 
 import functools
-import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -12,7 +11,7 @@ from jaxtyping import Array, Bool, Int
 
 from jaxpop.compilation.fusion import unfused
 from jaxpop.compilation.indexing import take, take_known
-from jaxpop.linalg.blocks import Block, Vector, times, times_vector
+from jaxpop.linalg.blocks import Block, Vector, times, times_vector, total
 from jaxpop.linalg.direct.band import Band, Entries
 from jaxpop.linalg.direct.grid import SIDES, Indices, neighbour_table
 from jaxpop.linalg.direct.pivot import Pivots, rounding
@@ -61,7 +60,7 @@ def _board(shape: tuple[int, ...], periodic: tuple[bool, ...]) -> _Board:
 def _gathered(links: Sequence[Block], values: Vector, beside: Indices) -> Vector:
     """The sum over the sides of each link times the value at its other end."""
     terms = zip(links, take_known(values, beside), strict=True)
-    return unfused(functools.reduce(jnp.add, itertools.starmap(times_vector, terms)))
+    return unfused(total(times_vector(*term) for term in terms))
 
 
 def _through_red(

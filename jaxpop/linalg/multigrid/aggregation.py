@@ -15,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxpop.compilation.fusion import unfused
 from jaxpop.compilation.indexing import add_at, take
+from jaxpop.linalg.blocks import total
 from jaxpop.linalg.multigrid.network import (
     Links,
     Network,
@@ -23,7 +24,6 @@ from jaxpop.linalg.multigrid.network import (
     diagonal,
     on_diagonal,
     reversed_links,
-    total,
 )
 from jaxpop.linalg.scales import relative
 

@@ -14,9 +14,9 @@ from jaxtyping import Array, Float, Int
 
 from jaxpop.compilation.fusion import unfused
 from jaxpop.compilation.indexing import take
-from jaxpop.linalg.blocks import Block, Vector, inverse, times_vector
+from jaxpop.linalg.blocks import Block, Vector, inverse, times_vector, total
 from jaxpop.linalg.multigrid import aggregation
-from jaxpop.linalg.multigrid.network import Network, as_network, chequered, diagonal, total, widened
+from jaxpop.linalg.multigrid.network import Network, as_network, chequered, diagonal, widened
 from jaxpop.linalg.scales import Scalar
 from jaxpop.linalg.stencil import Field, Stencil
 

@@ -1,8 +1,6 @@
 """A rectangle's matrix as flows between nodes, which is the form that survives coarsening."""
 
-import functools
-import operator
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 
 import equinox as eqx
 import jax
@@ -11,15 +9,11 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxpop.compilation.fusion import unfused
-from jaxpop.linalg.blocks import times_vector
+from jaxpop.linalg.blocks import times_vector, total
 from jaxpop.linalg.stencil import Blocks, Field, Stencil
 
 Links = Sequence[Field]
 """For each side: before along x and along y, and then after. Opposite sides are two apart."""
-
-
-def total(parts: Iterable[Array]) -> Array:
-    return functools.reduce(operator.add, parts)
 
 
 def around(values: Array) -> list[Array]:
