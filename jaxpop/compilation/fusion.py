@@ -1,4 +1,4 @@
-"""Keeping XLA from fusing what runs faster apart."""
+"""Keeping XLA from fusing what runs faster apart, and from analysing what it cannot use."""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -45,3 +45,18 @@ def threaded_while(
         return jnp.sort(jnp.stack([cond(state), False]))[1]
 
     return jax.lax.while_loop(goes_on, body, state)
+
+
+def uncounted_while(
+    cond: Callable[[Tree], Bool[Array, ""]], body: Callable[[Tree], Tree], state: Tree
+) -> Tree:
+    """`jax.lax.while_loop` for a long body, whose number of rounds cannot be known beforehand.
+
+    If a condition reads only one value, XLA tries to count the rounds, and for that it copies the
+    body again and again. So this one reads a second.
+    """
+    return jax.lax.while_loop(
+        lambda carry: cond(carry[0]) & (carry[1] != 0),
+        lambda carry: (body(carry[0]), -carry[1]),
+        (state, jnp.int32(1)),
+    )[0]

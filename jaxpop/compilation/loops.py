@@ -18,7 +18,7 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, ArrayLike
 
 from jaxpop.compilation import path
-from jaxpop.compilation.fusion import once
+from jaxpop.compilation.fusion import once, uncounted_while
 from jaxpop.compilation.jaxprs import evaluate
 from jaxpop.compilation.lanes import in_lockstep, in_rounds, in_turns
 from jaxpop.compilation.tracing import is_traced, library
@@ -83,6 +83,7 @@ def while_loop(
     unroll: bool = False,
     light: bool = False,
     left: ArrayLike | None = None,
+    at_most_once: bool = False,
 ) -> State:
     """`jax.lax.while_loop`, with at most `lanes` members of a batch in flight.
 
@@ -98,7 +99,9 @@ def while_loop(
 
     @custom_vmap
     def pooled(constants: Flat, carry: Flat, left: Any) -> Flat:
-        return jax.lax.while_loop(lambda c: c[-1], lambda c: step(constants, c[:-1]), carry)[:-1]
+        # Only where XLA sees that a loop runs at most once does it leave the work inside.
+        loop = jax.lax.while_loop if at_most_once else uncounted_while
+        return loop(lambda c: c[-1], lambda c: step(constants, c[:-1]), carry)[:-1]
 
     def advance(constants: Flat, carry: Flat) -> Flat:
         return select(carry[-1], step(constants, carry[:-1]), carry)
@@ -145,5 +148,9 @@ def when(needed: ArrayLike, work: Callable[[], State], otherwise: State, **how: 
     `how` is as for `while_loop`.
     """
     return while_loop(
-        lambda carry: carry[0], lambda _: (jnp.asarray(False), work()), (needed, otherwise), **how
+        lambda carry: carry[0],
+        lambda _: (jnp.asarray(False), work()),
+        (needed, otherwise),
+        at_most_once=True,
+        **how,
     )[1]

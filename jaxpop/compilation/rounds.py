@@ -6,6 +6,7 @@ from typing import Any, Generic, NamedTuple, ParamSpec, TypeVar
 import jax
 from jaxtyping import Array, ArrayLike, Bool
 
+from jaxpop.compilation.fusion import uncounted_while
 from jaxpop.compilation.kernel import Kernel
 
 Arguments = ParamSpec("Arguments")
@@ -43,7 +44,7 @@ class KernelInRounds(Kernel[Arguments, Result]):
 
         def whole(*arguments: Any, **options: Any) -> Result:
             legs = given(*arguments, **options)
-            last = jax.lax.while_loop(legs.goes_on, lambda state: legs.leg(state, None), legs.first)
+            last = uncounted_while(legs.goes_on, lambda state: legs.leg(state, None), legs.first)
             return legs.result(last)
 
         def once(first: Any, saved: Any, *others: Any, left: ArrayLike, **options: Any) -> Round:
