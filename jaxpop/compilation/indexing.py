@@ -1,12 +1,15 @@
 """Indexing for indices known to be in range: JAX's checks would cost more than the work itself."""
 
+import functools
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_batching import custom_vmap
 from jaxtyping import Array, ArrayLike, Int
 
+from jaxpop.compilation import path
 from jaxpop.compilation.fusion import unfused
 
 IN_RANGE: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
@@ -46,6 +49,39 @@ def take_known(values: Array, indices: Int[np.ndarray, "rows count"]) -> list[Ar
 def add_at(total: Array, index: ArrayLike, values: ArrayLike) -> Array:
     """`total` with `values` added at `[..., index]`."""
     return total.at[..., index].add(values, **IN_RANGE)
+
+
+@functools.partial(jax.custom_vjp, nondiff_argnums=(2,))
+def summed(values: Array, numbers: Int[Array, " size"], count: int) -> Array:
+    """The sums along the last axis of `values`, by their `numbers`, which are below `count`."""
+    shape = (*values.shape[:-1], count)
+
+    def at_once(values: Array, numbers: Array) -> Array:
+        return add_at(jnp.zeros(shape, values.dtype), numbers, values)
+
+    @custom_vmap
+    def in_turn(values: Array, numbers: Array) -> Array:
+        """A CPU's own scatter takes twice as long, and first transposes its arrays."""
+
+        def add(k: Array, sums: Array) -> Array:
+            at = cut(numbers, k, 1)[0]
+            return paste(sums, cut(sums, at, 1, -1) + cut(values, k, 1, -1), at, -1)
+
+        ends = np.array([0, len(numbers)], np.uint32)
+        return jax.lax.fori_loop(*ends, add, jnp.zeros(shape, values.dtype))
+
+    @in_turn.def_vmap
+    def _(_: int, batched: list[bool], *arrays: Array) -> tuple[Array, bool]:
+        return jax.vmap(at_once, [0 if each else None for each in batched])(*arrays), True
+
+    way = in_turn if path.current() == "cpu" else at_once
+    return way(values, numbers.astype(jnp.uint32))
+
+
+summed.defvjp(
+    lambda values, numbers, count: (summed(values, numbers, count), numbers),
+    lambda _, numbers, sums: (take(sums, numbers), None),
+)
 
 
 def cut(values: Array, start: ArrayLike, size: int, axis: int = 0) -> Array:

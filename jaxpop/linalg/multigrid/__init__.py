@@ -6,10 +6,15 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax.tree_util import Partial
 from jaxtyping import ArrayLike
 
+from jaxpop.linalg.blocks import Vector
+from jaxpop.linalg.multigrid.board import BLACK
 from jaxpop.linalg.multigrid.cycle import Cycle
 from jaxpop.linalg.multigrid.krylov import Solution, bicgstab
+from jaxpop.linalg.multigrid.network import row_weights
+from jaxpop.linalg.multigrid.reduced import Reduced
 from jaxpop.linalg.scales import Scalar, Sizes
 from jaxpop.linalg.stencil import Field, Stencil
 
@@ -25,9 +30,10 @@ class Multigrid(eqx.Module):
     """
 
     matrix: Stencil
+    reduced: Reduced
     cycle: Cycle
     accuracy: Scalar
-    weights: Sizes | None
+    weights: Vector | None
 
     def __init__(
         self,
@@ -37,19 +43,26 @@ class Multigrid(eqx.Module):
         sizes: Sizes | None = None,
     ) -> None:
         """`eliminate` factors the coarsest grid."""
-        self.matrix, self.cycle = matrix, Cycle(matrix, eliminate)
+        self.matrix, self.reduced = matrix, Reduced.of(matrix)
+        self.cycle = Cycle(self.reduced, row_weights(matrix), eliminate)
         sharpest = _SHARPEST * jnp.finfo(matrix.centre.dtype).eps
         self.accuracy = jnp.maximum(accuracy * self.cycle.least_seen, sharpest)
-        self.weights = None
+        self.weights, board = None, self.reduced.board
         if sizes is not None and sizes.shape[1:] != (1, 1):
-            self.weights = jnp.where(sizes > 0, sizes.max((1, 2), keepdims=True) / sizes, 1)
+            weights = jnp.where(sizes > 0, sizes.max((1, 2), keepdims=True) / sizes, 1)
+            weights = board.laid(jnp.broadcast_to(weights, matrix.shape), 1)
+            self.weights = board.part(weights, BLACK, board.length(0))
 
     def iterated(self, rhs: Field, transposed: bool = False) -> Solution:
-        if not transposed:
-            return bicgstab(self.matrix, self.cycle, rhs, self.accuracy, self.weights)
-        backwards = jax.linear_transpose(lambda field: self.cycle(field), rhs)
-        matrix, weights = self.matrix.transpose(), jax.tree.map(jnp.reciprocal, self.weights)
-        return bicgstab(matrix, lambda r: backwards(r)[0], rhs, self.accuracy, weights)
+        reduced, weights, cycle = self.reduced, self.weights, Partial(Cycle.__call__, self.cycle)
+        if transposed:
+            reduced, cycle = (
+                Reduced.of(self.matrix.transpose()),
+                Partial(Cycle.transposed, self.cycle),
+            )
+            weights = jax.tree.map(jnp.reciprocal, weights)
+        found = bicgstab(reduced, cycle, laid := reduced.board.laid(rhs), self.accuracy, weights)
+        return found._replace(x=reduced.whole(laid, found.x))
 
     def solve(self, rhs: Field, transposed: bool = False) -> Field:
         solution = self.iterated(rhs, transposed)

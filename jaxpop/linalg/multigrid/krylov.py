@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Int
 
-from jaxpop.linalg.multigrid.network import product
-from jaxpop.linalg.scales import Scalar, Sizes, relative
-from jaxpop.linalg.stencil import Field, Stencil
+from jaxpop.linalg.blocks import Vector
+from jaxpop.linalg.multigrid.reduced import Reduced
+from jaxpop.linalg.scales import Scalar, Sizes
 
 _ROUNDS = 1000
 """An ordinary matrix takes two rounds a digit, and a maze of corridors some tens."""
@@ -25,18 +25,20 @@ _LEAST_COSINE = 0.7
 
 
 class Solution(NamedTuple):
-    x: Field
+    x: Vector
     converged: Bool[Array, ""]
     rounds: Int[Array, ""]
 
 
 class _Iterate(NamedTuple):
-    x: Field
-    residual: Field
-    direction: Field
-    image: Field
+    """All vectors are weighted. Those after `x` are also multiplied by the `scale`."""
+
+    x: Vector
+    residual: Vector
+    direction: Vector
+    image: Vector
     """Of the last round's operand: after a first half, of the direction."""
-    shadow: Field
+    shadow: Vector
     scale: Sizes
     rho: Scalar
     alpha: Scalar
@@ -55,76 +57,80 @@ def _or_zero(number: Scalar) -> Scalar:
 
 
 def bicgstab(
-    matrix: Stencil,
-    precondition: Callable[[Field], Field],
-    rhs: Field,
+    matrix: Reduced,
+    precondition: Callable[[Vector], Vector],
+    rhs: Vector,
     accuracy: ArrayLike,
-    weights: Sizes | None,
+    weights: Vector | None,
 ) -> Solution:
     """For each component, the largest error is within `accuracy` of the largest value.
 
     Both are taken after multiplying by `weights`, if there are any.
     """
-    limits = jnp.finfo(rhs.dtype)
+    limits, fixed = jnp.finfo(rhs.dtype), (matrix, precondition, rhs)
+    weight = 1 if weights is None else weights
 
-    def weighted(field: Field) -> Field:
-        return field if weights is None else field * weights
+    def largest(field: Vector) -> Sizes:
+        return jnp.max(abs(field), 1, keepdims=True)
 
-    def largest(field: Field) -> Sizes:
-        return jnp.max(weighted(abs(field)), (1, 2), keepdims=True)
-
-    def is_small(error: Field, scale: Field) -> Bool[Array, ""]:
-        error = largest(error) if weights is None else error
-        underflowing = abs(error) < limits.tiny / limits.eps
-        return (largest(jnp.where(underflowing, 0, error)) <= accuracy * largest(scale)).all()
-
-    def solves(x: Field) -> Bool[Array, ""]:
-        terms = product(jax.tree.map(abs, matrix), abs(x)) + abs(rhs)
-        return is_small((rhs - product(matrix, x)) / matrix.diagonal(), terms / matrix.diagonal())
+    def is_small(error: Vector, unit: ArrayLike, size: Sizes) -> Bool[Array, ""]:
+        """`error` is weighted and in this `unit`, as is the `size`."""
+        error = largest(error) if weights is None else abs(error)
+        underflowing = error < limits.tiny / limits.eps * unit * weight
+        return (largest(jnp.where(underflowing, 0, error)) <= accuracy * size).all()
 
     def advance(old: _Iterate) -> _Iterate:
         afresh, first = old.phase == _AFRESH, old.phase == _FIRST_HALF
+        scale = jnp.where(afresh, 1, old.scale)
         operand = jnp.where(afresh, old.x, jnp.where(first, old.direction, old.residual))
-        image = precondition(product(matrix, operand) - jnp.where(afresh, rhs, 0))
-
-        def dot(a: Field, b: Field) -> Scalar:
-            return jnp.sum(jnp.conj(weighted(a) * old.scale) * (weighted(b) * old.scale))
+        operand *= 1 / scale
+        # Tied to the round, or XLA would copy every slice of their arrays out of the loop.
+        (own, cycle, given), plain = jax.lax.optimization_barrier((fixed, operand / weight))
+        image = cycle(own.defect(jnp.where(afresh, given, 0), plain)) * (weight * scale)
 
         def start() -> _Numbers:
-            scale = relative(1, jnp.maximum(largest(old.x), largest(image)))
-            rho = jnp.sum(abs(weighted(image) * scale) ** 2).astype(image.dtype)
-            return scale, rho, number, number
+            size = jnp.maximum(largest(old.x), largest(image))
+            scale = 1 / jnp.where(size == 0, 1, size)
+            return scale, jnp.vdot(image * scale, image * scale), number, number
 
         def first_half() -> _Numbers:
-            alpha = _or_zero(old.rho / dot(old.shadow, image))
+            alpha = _or_zero(old.rho / jnp.vdot(old.shadow, image))
             return old.scale, old.rho, alpha, alpha
 
         def second_half() -> _Numbers:
-            along, square = dot(image, old.residual), dot(image, image)
-            cosine = abs(along) / jnp.sqrt(abs(square * dot(old.residual, old.residual)))
+            along, square = jnp.vdot(image, old.residual), jnp.vdot(image, image)
+            cosine = abs(along) / jnp.sqrt(abs(square * jnp.vdot(old.residual, old.residual)))
             omega = _or_zero(along / square * jnp.maximum(1, _LEAST_COSINE / cosine))
-            rho = dot(old.shadow, old.residual - omega * image)
+            rho = jnp.vdot(old.shadow, old.residual - omega * image)
             return old.scale, rho, omega, _or_zero(rho / old.rho * old.alpha / omega)
 
         # No field leaves a branch, since XLA would copy each of them.
         scale, rho, step, alpha = jax.lax.switch(old.phase, (start, first_half, second_half))
         x = old.x + step * operand
-        residual = jnp.where(afresh, -image, old.residual - step * image)
+        residual = jnp.where(afresh, -scale * image, old.residual - step * image)
         turned = residual + jnp.where(afresh, 0, alpha * (old.direction - step * old.image))
         direction = jnp.where(first, old.direction, turned)
         shadow = jnp.where(afresh, residual, old.shadow)
-        converged = is_small(residual, x) & jnp.isfinite(rho)
+        converged = is_small(residual, scale, scale * largest(x)) & jnp.isfinite(rho)
         doubted = converged & (old.rounds >= _TRUSTED_ROUNDS)
-        drifted = jax.lax.cond(doubted, lambda: ~solves(x), lambda: doubted)
+
+        def has_drifted() -> Bool[Array, ""]:
+            error, terms = own.backward_error(given, x / weight)
+            return ~is_small(weight * error, 1, largest(weight * terms))
+
+        drifted = jax.lax.cond(doubted, has_drifted, lambda: doubted)
         restarts = drifted | (~afresh & (alpha == 0))
         phase = jnp.where(restarts, _AFRESH, jnp.where(first, _SECOND_HALF, _FIRST_HALF))
         rounds = jnp.where(jnp.isfinite(rho), old.rounds + 1, _ROUNDS)
         fields = x, residual, direction, image, shadow
         return _Iterate(*fields, scale, rho, alpha, phase, rounds, converged & ~drifted)
 
-    zero, number, count = jnp.zeros_like(rhs), jnp.zeros((), rhs.dtype), jnp.zeros((), int)
-    scale = jnp.zeros((len(rhs), 1, 1), limits.dtype)
+    zero, number = (
+        jnp.zeros((len(rhs), matrix.board.length(0)), rhs.dtype),
+        jnp.zeros((), rhs.dtype),
+    )
+    scale, count = jnp.ones((len(rhs), 1), limits.dtype), jnp.zeros((), int)
     no = jnp.asarray(False)
     first = _Iterate(zero, zero, zero, zero, zero, scale, number, number, count, count, no)
     last = jax.lax.while_loop(lambda it: ~it.converged & (it.rounds < _ROUNDS), advance, first)
-    return Solution(last.x + last.residual, last.converged, last.rounds)
+    return Solution((last.x + last.residual / last.scale) / weight, last.converged, last.rounds)

@@ -1,58 +1,26 @@
 """A rectangle's matrix as flows between nodes, which is the form that survives coarsening."""
 
-from collections.abc import Sequence
-
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxpop.compilation.fusion import unfused
-from jaxpop.linalg.blocks import times_vector, total
-from jaxpop.linalg.stencil import Blocks, Field, Stencil
+from jaxpop.linalg.blocks import Block, total
+from jaxpop.linalg.multigrid.board import SIDES, Board
+from jaxpop.linalg.multigrid.reduced import Reduced, diagonal
+from jaxpop.linalg.stencil import Stencil
 
-Links = Sequence[Field]
-"""For each side: before along x and along y, and then after. Opposite sides are two apart."""
-
-
-def around(values: Array) -> list[Array]:
-    """`values` at the neighbour on each side, and zero past the edge."""
-    padded = unfused(jnp.pad(unfused(values), [(0, 0)] * (values.ndim - 2) + [(1, 1)] * 2))
-    nx, ny = values.shape[-2:]
-    return [padded[..., i : i + nx, j : j + ny] for i, j in ((0, 1), (1, 0), (2, 1), (1, 2))]
+Links = Float[Array, "m 4 slots"]
 
 
-def reversed_links(links: Links) -> Links:
-    """For each link, the one that runs the other way between the same two nodes."""
-    return [around(links[side - 2])[side] for side in range(4)]
-
-
-def chequered(shape: Sequence[int]) -> tuple[int, int]:
-    """The least shape around it with as many red nodes as black, which alternate in C order."""
-    return shape[0] + shape[0] % 2, shape[1] | 1
-
-
-def widened(values: Array, shape: Sequence[int]) -> Array:
-    ends = [(0, wide - count) for wide, count in zip(shape, values.shape[-2:], strict=True)]
-    return unfused(jnp.pad(unfused(values), [(0, 0)] * (values.ndim - 2) + ends))
-
-
-def diagonal(blocks: Array) -> Array:
-    """As a strided slice, which unlike a stack leaves the loops over the nodes free of branches."""
-    return jax.lax.slice_in_dim(blocks.reshape(-1, *blocks.shape[2:]), 0, None, len(blocks) + 1)
+def by_side(links: Array) -> list[Array]:
+    return [links[..., side, :] for side in SIDES]
 
 
 def on_diagonal(values: Array) -> Array:
-    return jnp.where(np.eye(len(values), dtype=bool).reshape(-1, len(values), 1, 1), values, 0)
-
-
-def product(matrix: Stencil, vector: Field) -> Field:
-    """`matrix @ vector`, in one vectorised pass."""
-    pairs = zip(
-        (matrix.centre, *matrix.lower, *matrix.upper), (vector, *around(vector)), strict=True
-    )
-    return total(times_vector(*pair) for pair in pairs)
+    eye = np.eye(len(values), dtype=bool)
+    return jnp.where(eye.reshape(*eye.shape, *[1] * (values.ndim - 1)), values, 0)
 
 
 class Network(eqx.Module):
@@ -62,20 +30,26 @@ class Network(eqx.Module):
     Since every flow leaves one node and enters another, no change to the flows alters the total.
     """
 
-    loss: Blocks
+    board: Board = eqx.field(static=True)
+    loss: Block
     inflow: Links
     outflow: Links
 
+    def __init__(self, board: Board, loss: Block, inflow: Links) -> None:
+        self.board, self.loss, self.inflow = board, unfused(loss), unfused(inflow)
+        self.outflow = unfused(board.reversed(self.inflow))
+
     @property
-    def centre(self) -> Blocks:
-        """A node that stands for nothing has the identity."""
-        leaving = total(self.outflow)
+    def centre(self) -> Block:
+        """A slot that stands for nothing has the identity."""
+        leaving = total(by_side(self.outflow))
         is_void = total(abs(diagonal(self.loss)) + leaving) == 0
         return self.loss + on_diagonal(leaving + is_void)
 
     def stencil(self) -> Stencil:
-        links = [-on_diagonal(inflow).astype(self.loss.dtype) for inflow in self.inflow]
-        return Stencil(self.centre, tuple(links[:2]), tuple(links[2:]), (False, False))
+        links = -on_diagonal(self.board.on_grid(self.inflow)).astype(self.loss.dtype)
+        lower, upper = ((links[:, :, side], links[:, :, side + 1]) for side in (0, 2))
+        return Stencil(self.board.on_grid(self.centre), lower, upper, (False, False))
 
 
 def _cell_widths(matrix: Stencil, axis: int) -> Float[Array, " nodes"]:
@@ -91,19 +65,21 @@ def _cell_widths(matrix: Stencil, axis: int) -> Float[Array, " nodes"]:
     return jnp.where((first & (index == 0)) | (last & (index == count - 1)), 0.5, 1.0)
 
 
-def as_network(matrix: Stencil) -> tuple[Network, Float[Array, "nx ny"]]:
-    """A network close to `matrix` with its rows multiplied by some weights, and those weights.
+def row_weights(matrix: Stencil) -> Float[Array, "nx ny"]:
+    """Those under which what flows out of one node flows into the next, and the diagonal is positive."""
+    # Read off the links, it is mostly the same at each step, and XLA then makes the flows only once.
+    sign = jnp.where(total(map(diagonal, (*matrix.lower, *matrix.upper))).real.sum() > 0, -1.0, 1.0)
+    return sign * _cell_widths(matrix, 0)[:, None] * _cell_widths(matrix, 1)
+
+
+def as_network(matrix: Reduced, weights: Float[Array, " slots"]) -> Network:
+    """A network close to `matrix` with its rows multiplied by their `weights`.
 
     It lacks the flows that one component drives in another, and it is upwind where the matrix
     is not. Both differences are left to the Krylov iteration.
     """
-    shape = chequered(matrix.shape[1:])
-    sign = jnp.where(diagonal(matrix.centre).real.sum() < 0, -1.0, 1.0)
-    weights = sign * _cell_widths(matrix, 0)[:, None] * _cell_widths(matrix, 1)
-    blocks = [widened(weights * block, shape) for block in (*matrix.lower, *matrix.upper)]
-    backs = reversed_links(blocks)
-    loss = widened(weights * matrix.centre, shape) + total(backs)
-    inflow, outflow = ([-diagonal(block).real for block in links] for links in (blocks, backs))
-    lack = [jnp.minimum(a, b).clip(max=0) for a, b in zip(inflow, outflow, strict=True)]
-    flows = ([a - b for a, b in zip(links, lack, strict=True)] for links in (inflow, outflow))
-    return unfused(Network(loss, *flows)), weights
+    board = matrix.board
+    backs = unfused(board.around(weights) * board.reversed(matrix.links))
+    inflow, outflow = -weights * diagonal(matrix.links).real, -diagonal(backs).real
+    lack = jnp.minimum(inflow, outflow).clip(max=0)
+    return Network(board, weights * matrix.centre + total(by_side(backs)), inflow - lack)
