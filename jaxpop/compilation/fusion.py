@@ -1,7 +1,7 @@
 """Keeping XLA from fusing what runs faster apart, and from analysing what it cannot use."""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -31,6 +31,14 @@ def unfused(arrays: Tree) -> Tree:
 def once(arrays: Tree) -> Tree:
     """For `arrays` with many uses. On a CPU, XLA would compile their arithmetic anew for each."""
     return unfused(arrays) if path.current() == "cpu" else arrays
+
+
+def tied(arrays: Tree, to: Any) -> Tree:
+    """`arrays`, as if they changed with `to`.
+
+    XLA moves all that does not change out of a loop, where each slice or index becomes an array.
+    """
+    return jax.lax.optimization_barrier((arrays, to))[0]
 
 
 def threaded_while(

@@ -5,10 +5,14 @@ shifts the clock, and is dropped. What is left dies away on most paths. But besi
 grows with the very mode that leads away, and their ratio is the error over the distance from it.
 """
 
+import dataclasses
+
 import equinox as eqx
 import jax.numpy as jnp
 
 from jaxpop.compilation.loops import select
+from jaxpop.integrate.rodas import Rodas
+from jaxpop.integrate.solvers import Method
 from jaxpop.integrate.stepping import Point, Step, Stepper
 from jaxpop.linalg.direct import Factored
 from jaxpop.linalg.scales import Scalar, Sizes, relative
@@ -48,16 +52,22 @@ class PathError(eqx.Module):
     def none(like: Field) -> "PathError":
         return PathError(jnp.zeros_like(like), *jnp.zeros(3))
 
+    def aboard(self, solver: Method) -> Method:
+        """`solver`, asked to carry this error through its next step if it can."""
+        if isinstance(solver, Rodas):
+            return dataclasses.replace(solver, passenger=self.across)
+        return solver
+
     def after(self, stepper: Stepper, old: Point, step: Step, weights: Sizes) -> "PathError":
         """Lengths are measured with `weights`, by species."""
-        tried, factors = step.attempt, step.attempt.midpoint_factors
-        if factors is None:
-            factors = Factored((-tried.jacobian).plus_diagonal(2 / step.h))
+        tried, carried = step.attempt, step.attempt.carried
+        if carried is None:
+            carried = Factored((-tried.jacobian).plus_diagonal(2 / step.h)).solve(self.across)
         move = tried.y - old.y
         way, slip = jnp.sqrt(squares(move, weights).sum()), length(tried.error, weights)
         reach = jnp.sqrt(relative(slip, _TRUSTED * way)).clip(max=1)
         flip = 1 - _DAMPING * reach
-        grown = (1 + flip) * 2 / step.h * factors.solve(self.across) - flip * self.across
+        grown = (1 + flip) * 2 / step.h * carried - flip * self.across
         growth = length(grown, weights) - length(self.across, weights)
         # The rule flips the stiff modes at each step, so the length also wavers without growing.
         doubt = relative(growth + jnp.minimum(self.growth, 0), way)

@@ -118,18 +118,19 @@ class Attempt(NamedTuple):
     succeeded: ArrayLike = True
     jacobian: Any = None
     """The `Stencil` J at the step's start. A `Stepper` adds it, if it judges the error."""
-    midpoint_factors: Factored | None = None
-    """Those of 2/h - J, if the method had them anyway."""
+    carried: Field | None = None
+    """The solution of (2/h - J) x = `Rodas.passenger`, if the method has those factors anyway."""
     unsolved: Any = None
     """For a method that iterates: whether it failed because the iteration did not converge."""
 
 
 class Rodas(eqx.Module):
-    """The `solvers.Method` of this order."""
+    """The `solvers.Method` of this order. A `passenger` is solved for beside the stages."""
 
     order: int = eqx.field(static=True)
     rtol: ArrayLike = 0.0
     size: Array | None = None
+    passenger: Field | None = None
 
     @property
     def is_adaptive(self) -> bool:
@@ -176,17 +177,21 @@ class Rodas(eqx.Module):
             trend = jax.jacfwd(lambda t: slope(t, y0))(jnp.asarray(t0, y0.dtype))
 
         def stage(latest_first: tuple[Field, ...], row: Any) -> tuple[tuple[Field, ...], Any]:
-            a, c, at, drift = row
+            a, c, at, drift, *aboard = row
             rate = slope(t0 + at * length, _combined(y0, a, latest_first))
             rate = once(rate) if y0.ndim == 3 else rate  # On a map, so that it is vectorised.
             rhs = _combined(rate, c, latest_first, 1 / h)
-            k = matrix.solve(rhs := rhs if trend is None else rhs + drift * length * trend)
+            rhs = rhs if trend is None else rhs + drift * length * trend
+            k = matrix.solve_values(rhs := jnp.where(aboard[0], passenger, rhs) if aboard else rhs)
             lost = jnp.isfinite(rhs).all() & jnp.isnan(k).any() if matrix.is_iterative else None
             return (k, *latest_first[:-1]), lost
 
-        count = len(tableau.at)
+        # An iteration takes long to compile, so the passenger goes through it as a first stage.
+        passenger = self.passenger if tableau.gamma == 0.5 else None
+        shares = passenger is not None and matrix.is_iterative
+        count = len(tableau.at) + shares
         a, c = (
-            tuple((*row[::-1], *[0] * count)[: count - 1] for row in rows)
+            tuple((*row[::-1], *[0] * count)[: len(tableau.at) - 1] for row in rows)
             for rows in (tableau.a, tableau.c)
         )
         stages, lost = (jnp.zeros_like(y0),) * count, None
@@ -200,13 +205,12 @@ class Rodas(eqx.Module):
                 tuple(np.array(c, float).T),
                 *map(np.array, (tableau.at, tableau.drift)),
             )
-            stages, lost = jax.lax.scan(
-                stage, stages, jax.tree.map(lambda v: v.astype(y0.dtype), columns)
-            )
-        stages = stages[::-1]
+            columns = jax.tree.map(lambda v: np.pad(v, (int(shares), 0)).astype(y0.dtype), columns)
+            stages, lost = jax.lax.scan(stage, stages, columns + (np.arange(count) == 0,) * shares)
+        carried = stages[-1] if shares else None if passenger is None else matrix.solve(passenger)
+        stages = stages[::-1][shares:]
         y1 = _combined(y0, tableau.a[-1], stages) + stages[-1]
         bend = tuple(_combined(jnp.zeros_like(y0), row, stages) for row in tableau.bend)
         dense = {"y0": y0, "y1": y1, "bend": bend}
-        midpoint = matrix if tableau.gamma == 0.5 else None
-        found = Attempt(y1, stages[-1], dense, jacobian=jacobian, midpoint_factors=midpoint)
+        found = Attempt(y1, stages[-1], dense, jacobian=jacobian, carried=carried)
         return found if lost is None else found._replace(unsolved=lost.any())

@@ -137,7 +137,8 @@ def marched(model: AbstractModel, start: Field, care: Care, *, stepping: Steppin
 
     def advance(state: tuple[March, PathError]) -> tuple[March, PathError]:
         old, error = state
-        stepper = Stepper(model, solver, eqx.tree_at(lambda own: own.rtol, tolerance, old.rtol))
+        now = eqx.tree_at(lambda own: own.rtol, tolerance, old.rtol)
+        stepper = Stepper(model, error.aboard(solver), now)
         step = _step(stepper, old)
         error = error.after(stepper, old.at, step, old.weights)
         new = _hastened(old, follow(stepper, old, step, ceiling, budget), error)

@@ -19,7 +19,7 @@ def _is_dominant(matrix: Stencil) -> Bool[Array, ""]:
     """
     diagonal = matrix.diagonal()
     worst = jax.tree.map(lambda blocks: -abs(blocks), matrix).plus_diagonal(2 * diagonal.clip(0))
-    weights = Factored(worst, accuracy=_ACCURACY).solve(diagonal)
+    weights = Factored(worst, accuracy=_ACCURACY).solve_values(diagonal)
     return ((weights > 0) & (worst @ weights > 0)).all()
 
 

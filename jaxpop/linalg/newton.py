@@ -66,9 +66,9 @@ def find_root(
         # The least shift keeps a step along a family of roots finite.
         shifted = (-jacobian).plus_diagonal(old.shift + _LEAST_SHIFT * rounding)
         matrix = Factored(shifted, accuracy=_INEXACT, sizes=size)
-        step = matrix.solve(rate)
+        step = matrix.solve_values(rate)
         y = old.y + old.damping * step
-        length, left = norm(step), norm(matrix.solve(system.rate(y)))
+        length, left = norm(step), norm(matrix.solve_values(system.rate(y)))
 
         in_time = old.shift > 0
         appeared = ((size == 0) & (system.peak(step) > 0)).any()

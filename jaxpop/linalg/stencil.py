@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
+from jaxpop.compilation.fusion import once
+
 Blocks = Float[Array, "m m *grid"]
 Field = Float[Array, "m *grid"]
 Fields = Float[Array, "..."]
@@ -27,7 +29,9 @@ def neighbours(values: Array, axis: int, offset: int, periodic: bool) -> Array:
 
 
 def _largest_on_diagonals(*blocks: Blocks) -> Float[Array, "*grid"]:
-    return functools.reduce(jnp.maximum, (abs(b[i, i]) for b in blocks for i in range(len(b))))
+    largest = functools.reduce(jnp.maximum, (abs(b[i, i]) for b in blocks for i in range(len(b))))
+    # Before a large reduction, XLA would make each slice in a pass of its own.
+    return once(largest) if largest.ndim == 2 else largest
 
 
 class Stencil(eqx.Module):

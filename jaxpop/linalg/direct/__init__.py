@@ -2,7 +2,7 @@
 
 import functools
 import math
-from typing import Protocol
+from typing import Any, Protocol
 
 import equinox as eqx
 import jax
@@ -76,11 +76,6 @@ def _eliminate(matrix: Stencil, singular: bool = False) -> Elimination:
     return Dissection(matrix)
 
 
-@jax.jit
-def _multigrid(matrix: Stencil, accuracy: ArrayLike, sizes: Sizes | None) -> Multigrid:
-    return Multigrid(matrix, _eliminate, accuracy, sizes)
-
-
 @eqx.filter_jit
 def is_positive_definite(symmetric: Stencil) -> Bool[Array, ""]:
     return _eliminate(symmetric).positive_pivots
@@ -106,7 +101,9 @@ class Factored(eqx.Module):
         """
         self.matrix, fixed = matrix, jax.lax.stop_gradient(matrix)
         if is_iterative(matrix.shape, matrix.periodic):
-            self._elimination = _multigrid(fixed, *jax.lax.stop_gradient((accuracy, sizes)))
+            self._elimination = Multigrid(
+                fixed, _eliminate, *jax.lax.stop_gradient((accuracy, sizes))
+            )
         else:
             self._elimination = _eliminate(fixed, singular)
 
@@ -129,6 +126,21 @@ class Factored(eqx.Module):
             transpose_solve=lambda _, b: self._transposed(b),
         )
 
+    def solve_values(self, rhs: Field) -> Field:
+        """`solve` where `rhs` is no tangent. It traces no transposed iteration unless it must."""
+        return _iterated(self, rhs) if self.is_iterative else self.solve(rhs)
+
     @jax.jit
     def solve_transposed(self, rhs: Field) -> Field:
         return jax.linear_transpose(self.solve, rhs)(rhs)[0]
+
+
+@jax.custom_jvp
+@jax.jit
+def _iterated(factored: Factored, rhs: Field) -> Field:
+    return factored._elimination.solve(rhs)
+
+
+@_iterated.defjvp
+def _(primals: Any, tangents: Any) -> Any:
+    return jax.jvp(Factored.solve, primals, tangents)

@@ -1,5 +1,6 @@
 """Solves on a large rectangle, in time and memory that grow as its nodes."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -20,6 +21,11 @@ from jaxpop.linalg.stencil import Field, Stencil
 
 _SHARPEST = 512
 """The best accuracy that is asked for, in roundings."""
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _prepared(matrix: Stencil, eliminate: Callable[[Stencil], Any]) -> tuple[Reduced, Cycle]:
+    return (reduced := Reduced.of(matrix)), Cycle(reduced, row_weights(matrix), eliminate)
 
 
 class Multigrid(eqx.Module):
@@ -43,8 +49,7 @@ class Multigrid(eqx.Module):
         sizes: Sizes | None = None,
     ) -> None:
         """`eliminate` factors the coarsest grid."""
-        self.matrix, self.reduced = matrix, Reduced.of(matrix)
-        self.cycle = Cycle(self.reduced, row_weights(matrix), eliminate)
+        self.matrix, (self.reduced, self.cycle) = matrix, _prepared(matrix, eliminate)
         sharpest = _SHARPEST * jnp.finfo(matrix.centre.dtype).eps
         self.accuracy = jnp.maximum(accuracy * self.cycle.least_seen, sharpest)
         self.weights, board = None, self.reduced.board

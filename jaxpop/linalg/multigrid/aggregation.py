@@ -8,13 +8,12 @@ import functools
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxpop.compilation.fusion import unfused
+from jaxpop.compilation.fusion import tied, unfused
 from jaxpop.compilation.indexing import summed, take
 from jaxpop.linalg.blocks import total
-from jaxpop.linalg.multigrid.board import SIDES, Board
+from jaxpop.linalg.multigrid.board import BY_SIDE, SIDES, Board
 from jaxpop.linalg.multigrid.network import Links, Network, by_side, on_diagonal
 from jaxpop.linalg.scales import relative
 
@@ -43,7 +42,7 @@ def coarser(board: Board) -> Board:
 
 def _seeds(board: Board, weight: Float[Array, " slots"]) -> Nodes:
     """The heaviest node of each block, unless it weighs nothing. Among equals it is the first."""
-    (i, j, _), wins = board.nodes(), weight > 0
+    (i, j, _), wins = board.nodes(board.slots(weight)), weight > 0
     for row, column in (i ^ 1, j), (i, j ^ 1), (i ^ 1, j ^ 1):
         other, is_first = take(weight, board.slot(row, column)), 2 * j + i < 2 * column + row
         wins &= jnp.where(is_first, weight >= other, weight > other)
@@ -79,13 +78,13 @@ def aggregates(network: Network, wanted: Nodes) -> Homes:
     # A barrier to any one component parts the aggregates of all.
     shares = jnp.where(per_strongest > 0, both_ways * per_strongest, 1)
     strength = unfused((functools.reduce(jnp.minimum, shares) * wanted).astype(jnp.float32))
-    i, j, _ = board.nodes()
+    i, j, _ = board.nodes(board.slots())
     block = unfused(coarser(board).slot(i >> 1, j >> 1))
 
     def grow(state: tuple[Homes, _Count, _Count, Array]) -> tuple[Homes, _Count, _Count, Array]:
         homes, done, homeless, _ = state
         best, chosen = jnp.zeros_like(strength[0]), homes
-        for offered, link in zip(unfused(board.around(homes)), strength, strict=True):
+        for offered, link in zip(board.around(homes), tied(strength, done), strict=True):
             own = offered == block
             allowed = (homes == 0) & (offered > 0) & (own | (done >= _OWN_ROUNDS))
             allowed &= (link >= _STRONG) | (done >= _STRONG_ROUNDS)
@@ -119,7 +118,7 @@ def coarsened(network: Network, homes: Homes) -> Network:
     coarse, others = coarser(network.board), unfused(network.board.around(homes))
     # Each link is summed by where it leads: to one of four sides, or along an axis within.
     way = total((others == coarse.beside(homes, side)) * jnp.int32(1 + side) for side in SIDES)
-    way = jnp.where(others == homes, 5 + np.array(SIDES, np.int32)[:, None] % 2, way)
+    way = jnp.where(others == homes, 5 + BY_SIDE % 2, way)
     kept, nowhere = (way > 0) & (jnp.minimum(homes, others) > 0), 6 * coarse.size
     places = jnp.where(kept, (way - 1) * coarse.size + homes, nowhere).ravel()
     links = summed(network.inflow.reshape(-1, len(places)), places, nowhere + 1)

@@ -12,12 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Int
 
-from jaxpop.compilation.fusion import unfused
+from jaxpop.compilation.fusion import tied, unfused
 from jaxpop.compilation.indexing import take
 
 RED, BLACK = 0, 1
 SIDES = range(4)
 """Before along x and along y, and then after. Opposite sides are two apart."""
+BY_SIDE = np.array(SIDES, np.int32)[:, None]
 Slots = Int[Array, "*slots"]
 
 _SWEEPS = 4
@@ -62,9 +63,13 @@ class Board:
         flat = i * self._width + j
         return (flat & 1) * self.length() + _SWEEPS * self._reach + (flat >> 1)
 
-    def nodes(self) -> tuple[Slots, Slots, Bool[Array, " slots"]]:
-        """Each slot's row and column, and whether it holds a node. If not, both are zero."""
+    def slots(self, of: Array | None = None) -> Slots:
+        """All of them, to index some values with: so that they are counted where they are used."""
         slots = jnp.arange(self.size, dtype=jnp.int32)
+        return slots if of is None else tied(slots, of)
+
+    def nodes(self, slots: Slots) -> tuple[Slots, Slots, Bool[Array, " slots"]]:
+        """Their rows and columns, and whether they hold a node. If not, both are zero."""
         colour = (slots >= self.length()).astype(jnp.int32)
         flat = 2 * (slots - colour * self.length() - _SWEEPS * self._reach) + colour
         j = flat - (i := jax.lax.div(flat, jnp.int32(self._width))) * self._width
@@ -73,7 +78,7 @@ class Board:
 
     def laid(self, values: Array, empty: ArrayLike = 0) -> Array:
         """`values` on the grid, in their slots."""
-        i, j, is_node = self.nodes()
+        i, j, is_node = self.nodes(self.slots())
         places = unfused(jnp.where(is_node, i * self.ny + j, -1))
         flat = unfused(values).reshape(*values.shape[:-2], -1)
         return unfused(jnp.where(places >= 0, take(flat, jnp.maximum(places, 0)), empty))
@@ -83,21 +88,19 @@ class Board:
         slots = self.slot(*jnp.indices((self.nx, self.ny), jnp.int32, sparse=True))
         return unfused(take(unfused(values), slots))
 
-    def beside(self, slots: Slots, side: ArrayLike) -> Slots:
-        step, half = jnp.asarray(self._steps)[side], self.length()
-        across = jnp.where(slots < half, half + (step >> 1), ((step + 1) >> 1) - half)
+    def beside(self, slots: Slots, side: int | np.ndarray) -> Slots:
+        step, half = self._steps[side], self.length()
+        across = jnp.where(slots < half, half + step // 2, (step + 1) // 2 - half)
         return (slots + across).clip(0, self.size - 1)
 
     def around(self, values: Array) -> Array:
         """`values` at each slot's neighbours, with the sides before the slots."""
-        slots, sides = jnp.arange(self.size, dtype=jnp.int32), np.array(SIDES)[:, None]
-        return take(values, self.beside(slots, sides))
+        return take(values, self.beside(self.slots(values), BY_SIDE))
 
     def reversed(self, links: Array) -> Array:
         """For each link, by side and slot, the one that runs the other way."""
-        slots, sides = jnp.arange(self.size, dtype=jnp.int32), np.array(SIDES, np.int32)[:, None]
         flat = links.reshape(*links.shape[:-2], -1)
-        return take(flat, (sides ^ 2) * self.size + self.beside(slots, sides))
+        return take(flat, (BY_SIDE ^ 2) * self.size + self.beside(self.slots(links), BY_SIDE))
 
     def part(self, values: Array, colour: int, count: int | None = None) -> Array:
         """The `middle` of one colour."""

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Int
 
+from jaxpop.compilation.fusion import tied
 from jaxpop.linalg.blocks import Vector
 from jaxpop.linalg.multigrid.reduced import Reduced
 from jaxpop.linalg.scales import Scalar, Sizes
@@ -84,9 +85,8 @@ def bicgstab(
         scale = jnp.where(afresh, 1, old.scale)
         operand = jnp.where(afresh, old.x, jnp.where(first, old.direction, old.residual))
         operand *= 1 / scale
-        # Tied to the round, or XLA would copy every slice of their arrays out of the loop.
-        (own, cycle, given), plain = jax.lax.optimization_barrier((fixed, operand / weight))
-        image = cycle(own.defect(jnp.where(afresh, given, 0), plain)) * (weight * scale)
+        own, cycle, given = tied(fixed, old.rounds)
+        image = cycle(own.defect(jnp.where(afresh, given, 0), operand / weight)) * (weight * scale)
 
         def start() -> _Numbers:
             size = jnp.maximum(largest(old.x), largest(image))

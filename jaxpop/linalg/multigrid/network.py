@@ -66,8 +66,8 @@ def _cell_widths(matrix: Stencil, axis: int) -> Float[Array, " nodes"]:
 
 
 def row_weights(matrix: Stencil) -> Float[Array, "nx ny"]:
-    """Those under which what flows out of one node flows into the next, and the diagonal is positive."""
-    # Read off the links, it is mostly the same at each step, and XLA then makes the flows only once.
+    """Those under which no link is positive, and what flows out of a node flows into the next."""
+    # Links are mostly the same at each step, and XLA then makes the finest flows only once.
     sign = jnp.where(total(map(diagonal, (*matrix.lower, *matrix.upper))).real.sum() > 0, -1.0, 1.0)
     return sign * _cell_widths(matrix, 0)[:, None] * _cell_widths(matrix, 1)
 
