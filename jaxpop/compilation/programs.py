@@ -61,6 +61,10 @@ def _options(signature: Signature) -> Mapping[str, Any]:
     if signature.draft or (largest <= _SMALL and not signature.own):
         options.setdefault("xla_disable_hlo_passes", ",".join(_NOT_WORTH_IT))
         options["xla_backend_optimization_level"] = 0 if signature.draft else 1
+    # Work on a large map waits for the memory. So this costs it a twentieth at most, and saves a
+    # quarter of the compiling.
+    if largest > _LARGE:
+        options.setdefault("xla_backend_optimization_level", 1)
     # The older emitter has no cost for each fusion, and for one member its code is as fast.
     if not signature.own and jax.__version_info__ < _UNTRIED:
         options["xla_cpu_use_fusion_emitters"] = False
