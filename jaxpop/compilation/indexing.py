@@ -1,7 +1,7 @@
 """Indexing for indices known to be in range: JAX's checks would cost more than the work itself."""
 
 import functools
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -51,9 +51,13 @@ def add_at(total: Array, index: ArrayLike, values: ArrayLike) -> Array:
     return total.at[..., index].add(values, **IN_RANGE)
 
 
-@functools.partial(jax.custom_vjp, nondiff_argnums=(2,))
 def summed(values: Array, numbers: Int[Array, " size"], count: int) -> Array:
     """The sums along the last axis of `values`, by their `numbers`, which are below `count`."""
+    return cast(Array, _summed(values, numbers, count))
+
+
+@functools.partial(jax.custom_vjp, nondiff_argnums=(2,))
+def _summed(values: Array, numbers: Int[Array, " size"], count: int) -> Array:
     shape = (*values.shape[:-1], count)
 
     def at_once(values: Array, numbers: Array) -> Array:
@@ -67,18 +71,17 @@ def summed(values: Array, numbers: Int[Array, " size"], count: int) -> Array:
             at = cut(numbers, k, 1)[0]
             return paste(sums, cut(sums, at, 1, -1) + cut(values, k, 1, -1), at, -1)
 
-        ends = np.array([0, len(numbers)], np.uint32)
-        return jax.lax.fori_loop(*ends, add, jnp.zeros(shape, values.dtype))
+        return jax.lax.fori_loop(0, len(numbers), add, jnp.zeros(shape, values.dtype))
 
     @in_turn.def_vmap
     def _(_: int, batched: list[bool], *arrays: Array) -> tuple[Array, bool]:
         return jax.vmap(at_once, [0 if each else None for each in batched])(*arrays), True
 
     way = in_turn if path.current() == "cpu" else at_once
-    return way(values, numbers.astype(jnp.uint32))
+    return way(values, numbers)
 
 
-summed.defvjp(
+_summed.defvjp(
     lambda values, numbers, count: (summed(values, numbers, count), numbers),
     lambda _, numbers, sums: (take(sums, numbers), None),
 )

@@ -25,8 +25,9 @@ _LOWER = np.tril_indices(5, -1)
 class Tableau(NamedTuple):
     """Y[j+1] = Y[j] + `push`[j] h f(Y[j]) + `carry`[j] (Y[j] - Y[j-1]), at the times `at`[j].
 
-    From the last Y, `finish` is the matrix of four stages and of the result, at `finish_at`.
-    `error` weighs the slopes at all five. The fourth lies about 3% past the end of the step.
+    The last Y, three more stages and the result lie at `finish_at`, the fourth about 3% past the
+    end of the step. Row k of `finish` weighs the first k differences from Y, and then the latest
+    h f. Each sum is the next difference, and the fifth is the error.
     """
 
     push: np.ndarray
@@ -34,7 +35,6 @@ class Tableau(NamedTuple):
     at: np.ndarray
     finish: np.ndarray
     finish_at: np.ndarray
-    error: np.ndarray
 
 
 def _recurrence(stages: int, reach: float) -> np.ndarray:
@@ -69,6 +69,15 @@ def _trees(a: np.ndarray, before: np.ndarray) -> np.ndarray:
     return np.array([c**0, c, c**2, ac, c**3, c * ac, before[2] + a @ c**2, before[3] + a @ ac])
 
 
+def _by_stages(by_slopes: np.ndarray) -> np.ndarray:
+    """Rows that weigh all slopes so far, as rows that weigh the stages and the latest slope.
+
+    In this form of Shu and Osher's no slope is stored, and a stage is one pass over the memory.
+    """
+    earlier = np.tril(by_slopes, -1)[:, :-1] @ np.linalg.inv(by_slopes[:-1, :-1])
+    return np.pad(np.tril(earlier, -1), ((0, 0), (0, 1))) + np.diag(np.diag(by_slopes))
+
+
 def _tableau(stages: int, reach: float) -> Tableau:
     push, carry = _recurrence(stages, reach).T
     first = np.zeros((stages - 3, stages - 3))
@@ -96,7 +105,7 @@ def _tableau(stages: int, reach: float) -> Tableau:
     push, carry, at = (
         np.pad(v, (0, STAGES[-1] - stages)) for v in (push, carry, first.sum(1)[:-1])
     )
-    return Tableau(push, carry, at, matrix(finish), trees[1], error)
+    return Tableau(push, carry, at, _by_stages(np.vstack([matrix(finish)[1:], error])), trees[1])
 
 
 @functools.cache

@@ -1,5 +1,6 @@
 """An explicit step of order four, with as many stages as the stiffness asks for."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -10,11 +11,14 @@ from jaxtyping import Array, ArrayLike, Int
 from jaxpop.compilation.fusion import threaded_while, unfused
 from jaxpop.integrate.chebyshev import STAGES, tableaux
 from jaxpop.integrate.rodas import Attempt, cubic
+from jaxpop.linalg.blocks import total
 from jaxpop.linalg.scales import Scalar
 from jaxpop.linalg.stencil import Field
 
-_Stages = tuple[Int[Array, ""], Field, Field, Any]
-"""The next one's number, the last two, and the frame."""
+Frame = Array
+"""A state as its system keeps it, to read the neighbours of each node from."""
+_Stages = tuple[Int[Array, ""], Frame, Frame, Frame]
+"""The next one's number, the last two, and a frame to spare."""
 
 _WITHIN = np.array([0.25, 0.5, 0.75, 1])
 _FROM_POWERS = np.linalg.inv(np.vander(_WITHIN, increasing=True))
@@ -39,41 +43,43 @@ class Hermite(NamedTuple):
         return cubic(fraction, *self[:2], (self.first - move, 2 * move - self.first - self.last))
 
 
+def _weighted(weights: Array, terms: Sequence[Field]) -> Field:
+    return total(weights[k] * term for k, term in enumerate(terms))
+
+
 def explicit_step(system: Any, t: Scalar, h: Scalar, y0: Field, rung: Int[Array, ""]) -> Attempt:
     """With `STAGES[rung]` stages. It has a forward derivative only."""
     method = jax.tree.map(lambda table: jnp.asarray(table, y0.dtype)[rung], tableaux())
 
-    def move(frame: Any, y: Field, share: Scalar | float) -> tuple[Field, Any]:
-        rate, frame = system.rate_in(frame, y, t + share * h)
-        return h * rate, frame
+    def move(frame: Frame, share: Scalar | float) -> Field:
+        return h * system.framed_rate(frame, t + share * h)
 
-    def move_past_end(frame: Any, y: Field, share: Scalar) -> tuple[Field, Any]:
+    def move_past_end(frame: Frame, share: Scalar) -> Field:
         """Extrapolated in time, since the equations may switch at the end of the step."""
-        weights = share ** np.arange(len(_WITHIN)) @ _FROM_POWERS.astype(y.dtype)
-        within = jax.lax.map(lambda s: move(None, y, s)[0], _WITHIN.astype(y.dtype))
-        return jnp.tensordot(weights, within, 1), frame
-
-    def following(frame: Any, j: Array, older: Field, y: Field) -> tuple[Field, Any]:
-        pushed, frame = move(frame, y, method.at[j])
-        return unfused(y + method.push[j] * pushed + method.carry[j] * (y - older)), frame
+        weights = share ** np.arange(len(_WITHIN)) @ _FROM_POWERS.astype(y0.dtype)
+        within = jax.lax.map(lambda s: move(frame, s), _WITHIN.astype(y0.dtype))
+        return jnp.tensordot(weights, within, 1)
 
     def three_stages(state: _Stages) -> _Stages:
         """So none is copied, and none overwrites what it reads, which would not be vectorised."""
-        j, older, y, frame = state
-        for k in range(3):
-            older, (y, frame) = y, following(frame, j + k, older, y)
-        return j + 3, older, y, frame
+        j, older, last, spare = state
+        for k in (j, j + 1, j + 2):
+            y, before = system.unframed(last), system.unframed(older)
+            y += method.push[k] * move(last, method.at[k]) + method.carry[k] * (y - before)
+            older, last, spare = last, system.framed(y, spare), older
+        return j + 3, older, last, spare
 
-    first, frame = move(None, y0, 0.0)
-    first, count = unfused(first), jnp.asarray(STAGES)[rung] - 4
-    begun = (jnp.ones_like(count), y0, y0 + method.push[0] * first, frame)
-    _, _, damped, frame = threaded_while(lambda state: state[0] < count, three_stages, begun)
-    y1, moves = damped, []
-    for stage in range(5):
-        y1 = damped + sum(method.finish[stage, k] * m for k, m in enumerate(moves))
-        y1 = unfused(y1) if stage == 4 else y1
+    start, count = system.framed(y0), jnp.asarray(STAGES)[rung] - 4
+    first = unfused(move(start, 0.0))
+    frame = system.framed(y0 + method.push[0] * first)
+    begun = (jnp.ones_like(count), start, frame, jnp.zeros_like(start))
+    _, older, frame, spare = threaded_while(lambda state: state[0] < count, three_stages, begun)
+    damped, differences = system.unframed(frame), []
+    for stage, free in enumerate((older, spare, None, None)):
         evaluate = move_past_end if stage == 3 and not system.autonomous else move
-        moved, frame = evaluate(frame, y1, method.finish_at[stage])
-        moves.append(unfused(moved))
-    error = sum(weight * m for weight, m in zip(method.error, moves, strict=True))
-    return Attempt(y1, unfused(error), Hermite(y0, y1, first, moves[-1]))
+        terms = (*differences, evaluate(frame, method.finish_at[stage]))
+        frame = system.framed(damped + _weighted(method.finish[stage], terms), free)
+        differences.append(system.unframed(frame) - damped)
+    y1, last = unfused(system.unframed(frame)), unfused(move(frame, 1.0))
+    error = _weighted(method.finish[-1], (*differences, last))
+    return Attempt(y1, error, Hermite(y0, y1, first, last))

@@ -11,11 +11,22 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxpop.compilation.fusion import once
+from jaxpop.compilation.loops import select
 from jaxpop.compilation.path import stored
 from jaxpop.linalg.direct import Factored
 from jaxpop.linalg.stencil import Field, Stencil
 
 Row = tuple[float, ...]
+
+
+class _Stage(NamedTuple):
+    """A row of a `_Tableau`, with the weight of the latest stage first."""
+
+    a: Row
+    c: Row
+    at: float
+    drift: float
+    is_own: bool = True
 
 
 class _Tableau(NamedTuple):
@@ -31,6 +42,12 @@ class _Tableau(NamedTuple):
     at: Row
     drift: Row
     bend: tuple[Row, Row]
+
+    def stages(self, with_spare: bool) -> list[_Stage]:
+        zeros = (0,) * (len(self.at) - 1)
+        a, c = ([(*row[::-1], *zeros)[: len(zeros)] for row in rows] for rows in (self.a, self.c))
+        spare = [_Stage(zeros, zeros, 0, 0, is_own=False)] * with_spare
+        return [*map(_Stage, a, c, self.at, self.drift), *spare]
 
 
 _A5 = (1.221224509226641, 6.019134481288629, 12.53708332932087, -0.6878860361058950)
@@ -176,39 +193,30 @@ class Rodas(eqx.Module):
         if not system.autonomous:
             trend = jax.jacfwd(lambda t: slope(t, y0))(jnp.asarray(t0, y0.dtype))
 
-        def stage(latest_first: tuple[Field, ...], row: Any) -> tuple[tuple[Field, ...], Any]:
-            a, c, at, drift, *aboard = row
-            rate = slope(t0 + at * length, _combined(y0, a, latest_first))
+        passenger = self.passenger if tableau.gamma == 0.5 else None
+        # An iteration takes long to compile, so the passenger goes through it as a further stage.
+        rides = passenger is not None and matrix.is_iterative
+
+        def stage(latest_first: tuple[Field, ...], row: _Stage) -> tuple[tuple[Field, ...], Any]:
+            rate = slope(t0 + row.at * length, _combined(y0, row.a, latest_first))
             rate = once(rate) if y0.ndim == 3 else rate  # On a map, so that it is vectorised.
-            rhs = _combined(rate, c, latest_first, 1 / h)
-            rhs = rhs if trend is None else rhs + drift * length * trend
-            k = matrix.solve_values(rhs := jnp.where(aboard[0], passenger, rhs) if aboard else rhs)
+            rhs = _combined(rate, row.c, latest_first, 1 / h)
+            rhs = rhs if trend is None else rhs + row.drift * length * trend
+            k = matrix.solve_values(rhs := select(row.is_own, rhs, passenger) if rides else rhs)
             lost = jnp.isfinite(rhs).all() & jnp.isnan(k).any() if matrix.is_iterative else None
             return (k, *latest_first[:-1]), lost
 
-        # An iteration takes long to compile, so the passenger goes through it as a first stage.
-        passenger = self.passenger if tableau.gamma == 0.5 else None
-        shares = passenger is not None and matrix.is_iterative
-        count = len(tableau.at) + shares
-        a, c = (
-            tuple((*row[::-1], *[0] * count)[: len(tableau.at) - 1] for row in rows)
-            for rows in (tableau.a, tableau.c)
-        )
-        stages, lost = (jnp.zeros_like(y0),) * count, None
+        rows = tableau.stages(rides)
+        stages, lost = (jnp.zeros_like(y0),) * len(rows), None
         # Each solve is compiled anew where it stands, which pays only on the busiest path.
         if self.order == 3 and y0.ndim == 2:
-            for row in zip(a, c, tableau.at, tableau.drift, strict=True):
+            for row in rows:
                 stages, _ = stage(stages, row)
         else:
-            columns = (
-                tuple(np.array(a, float).T),
-                tuple(np.array(c, float).T),
-                *map(np.array, (tableau.at, tableau.drift)),
-            )
-            columns = jax.tree.map(lambda v: np.pad(v, (int(shares), 0)).astype(y0.dtype), columns)
-            stages, lost = jax.lax.scan(stage, stages, columns + (np.arange(count) == 0,) * shares)
-        carried = stages[-1] if shares else None if passenger is None else matrix.solve(passenger)
-        stages = stages[::-1][shares:]
+            columns = jax.tree.map(lambda *column: np.array(column, y0.dtype), *rows)
+            stages, lost = jax.lax.scan(stage, stages, columns)
+        carried = stages[0] if rides else None if passenger is None else matrix.solve(passenger)
+        stages = stages[rides:][::-1]
         y1 = _combined(y0, tableau.a[-1], stages) + stages[-1]
         bend = tuple(_combined(jnp.zeros_like(y0), row, stages) for row in tableau.bend)
         dense = {"y0": y0, "y1": y1, "bend": bend}

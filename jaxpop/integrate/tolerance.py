@@ -12,11 +12,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import ArrayLike
 
 from jaxpop.compilation import loops
 from jaxpop.linalg.newton import System
-from jaxpop.linalg.scales import Scalar, Sizes, relative
+from jaxpop.linalg.scales import Scalar, Sizes, greater, lesser, relative
 from jaxpop.linalg.stencil import Field
 
 # A method of order q errs on exp(z) by under 0.2 z^(q+1), so z = 1.5 rtol^(1/(q+1)) meets rtol.
@@ -79,13 +79,13 @@ class Tolerance(eqx.Module):
         rate, supply = system.local_rate(after, t + h), system.supply(after, t + h)
         growth = own_growth = (rate - jnp.where(abs(supply) > 0, supply, 0)) * side * per_capita
         # Arrivals are growth too, but their rate for each head has no bound on empty ground.
-        growth += jnp.where(supply > 0, _lesser(supply * per_capita, self.typical_rate), 0)
+        growth += jnp.where(supply > 0, lesser(supply * per_capita, self.typical_rate), 0)
 
         # A species that has only just appeared has no size to be accurate against.
         yardstick = jnp.where(size > 0, jnp.maximum(size, least), 0)
-        fastest = _greater(abs(diagonal), abs(own_growth))
+        fastest = greater(abs(diagonal), abs(own_growth))
         lone = jnp.where(abs(supply) > 0, 1.0, jnp.where(system.rooted(after), 1 / _DEEPEST, 1.0))
-        outlier = _greater((fastest * relative(1, self.stiff_above)) ** 2, lone)
+        outlier = greater((fastest * relative(1, self.stiff_above)) ** 2, lone)
         of_peak = abs(error) * relative(1, yardstick * slack) * outlier
 
         # The far end of a tail is never resolved, but a short enough step resolves its growth.
@@ -93,7 +93,7 @@ class Tolerance(eqx.Module):
         reach = jnp.where((size > 0) & system.unsigned(after), h / longest, 0)
         counts = (abs(after) > abs(before) * jnp.where(least > 0, 1.0, 0.0)) & (growth > 0)
         of_growth = jnp.where(counts, (growth * reach) ** order, 0)
-        excess = _lesser(_greater(of_peak, of_growth), abs(error) * per_capita)
+        excess = lesser(greater(of_peak, of_growth), abs(error) * per_capita)
 
         # The estimate is blind to y' = y^2. It would accept a step past a pole, which returns with
         # the other sign, and one that empties a crowded cell and leaves only rounding error.
@@ -102,12 +102,3 @@ class Tolerance(eqx.Module):
         matters = abs(after - before) * outlier > jnp.where(size > 0, _JUMP * yardstick, jnp.inf)
         jumps = collapses & matters & ((was * rate > 0) | (outlier > 1))
         return jnp.max(jnp.where(jumps, jnp.inf, excess)) / self.rtol
-
-
-def _greater(a: Array, b: ArrayLike) -> Array:
-    """`jnp.maximum` in one instruction rather than four, since it may lose a NaN in `a`."""
-    return jnp.where(a > b, a, b)
-
-
-def _lesser(a: Array, b: ArrayLike) -> Array:
-    return jnp.where(a < b, a, b)

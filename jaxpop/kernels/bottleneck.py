@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike, Bool
 
 from jaxpop.compilation import loops
 from jaxpop.integrate.stepping import Point
-from jaxpop.linalg.scales import Scalar, Sizes, relative
+from jaxpop.linalg.scales import Scalar, Sizes, greater, relative
 from jaxpop.linalg.stencil import Field, neighbours
 from jaxpop.model.base import AbstractModel
 
@@ -36,7 +36,7 @@ class Record(NamedTuple):
     def including(self, density: Field, size: Sizes) -> "Record":
         greatest = jnp.maximum(self.greatest, size)
         share = jnp.where(greatest > 0, relative(size, greatest), 1)
-        return Record(jnp.maximum(self.highest, density), greatest, jnp.minimum(self.lowest, share))
+        return Record(greater(density, self.highest), greatest, jnp.minimum(self.lowest, share))
 
 
 def _along_lines(reach: Field, ground: Field, axis: int) -> Field:

@@ -13,6 +13,7 @@ from jaxpop._errors import InputError, located
 from jaxpop.compilation.fusion import once
 from jaxpop.compilation.tracing import library
 from jaxpop.integrate.stepping import Step
+from jaxpop.linalg.scales import greater, lesser
 from jaxpop.linalg.stencil import Field
 from jaxpop.model.base import AbstractModel
 from jaxpop.model.habitat import Habitat
@@ -45,8 +46,8 @@ def detection_levels(model: AbstractModel, detect: Detect | None) -> Levels | No
     return stacked.reshape(-1, *[1] * len(model.habitat.space))
 
 
-def _crossings(levels: Levels, within: Callable[[Array], Field]) -> Field:
-    """The fraction of a step at which each density first rises past its level; else infinity.
+def _crossings(levels: Levels, within: Callable[[Array], Field]) -> tuple[Field, Array]:
+    """The fraction of a step at which each density first rises past its level, and whether it does.
 
     A method interpolates all nodes at one time, but each node arrives at its own. So each gets
     the cubic through four such states. The inner two also catch a pulse that the ends miss.
@@ -58,7 +59,7 @@ def _crossings(levels: Levels, within: Callable[[Array], Field]) -> Field:
         inner = second + (s - 2) * third
         outer = first + (s - 1) * inner
         slope = outer + s * (inner + (s - 1) * third)
-        return jnp.where(slope > 0, s - (a + s * outer) / jnp.where(slope > 0, slope, 1), s)
+        return s - (a + s * outer) / jnp.where(slope > 0, slope, jnp.inf)
 
     def in_first_third_above(*values: ArrayLike) -> Array:
         return jnp.where(b > 0, values[0], jnp.where(c > 0, values[1], values[2]))
@@ -66,9 +67,13 @@ def _crossings(levels: Levels, within: Callable[[Array], Field]) -> Field:
     low = in_first_third_above(0.0, 1.0, 2.0)
     below, above = in_first_third_above(a, b, c), in_first_third_above(b, c, d)
     s = low + below / jnp.where(above > below, below - above, -1)
+
+    def clipped(s: Array) -> Array:
+        return lesser(greater(s, low), low + 1)
+
     for _ in range(_NEWTON_STEPS):  # The last alone gives the root's derivative.
-        s = newton(jax.lax.stop_gradient(s.clip(low, low + 1)))
-    return jnp.where(above > 0, s.clip(low, low + 1) / 3, jnp.inf)
+        s = newton(jax.lax.stop_gradient(clipped(s)))
+    return clipped(s) * (1 / 3), above > 0
 
 
 def _slowness(habitat: Habitat, arrival: Field) -> Field:
@@ -112,11 +117,12 @@ class Arrivals(eqx.Module):
 
     def after(self, step: Step, within: Callable[[Array], Field]) -> "Arrivals":
         """`within` gives the state at a fraction of the step, before any event at its end."""
-        fraction = once(_crossings(self.levels, within))
-        is_new = (fraction <= 1) | (step.end.y > self.levels)
-        time = step.end.t - step.h * (1 - jnp.minimum(fraction, 1))
-        is_new &= step.accepted & jnp.isinf(self.time)
-        return Arrivals(self.levels, jnp.where(is_new, time, self.time))
+        fraction, crosses = _crossings(self.levels, within)
+        time = step.end.t - step.h * (1 - jnp.where(crosses, fraction, 1))
+        arrives = step.accepted & (crosses | (step.end.y > self.levels))
+        # Apart, since what overwrites its own operand is not vectorised.
+        time = once(jnp.where(arrives, time, jnp.inf))
+        return Arrivals(self.levels, lesser(time, self.time))
 
     def measures(self, model: Any, shown: Array, times: Array, end: Array) -> dict[str, Array]:
         """Those of a `Trajectory`, from its densities. `times` and `end` count from the start."""

@@ -15,3 +15,12 @@ def relative(amount: ArrayLike, size: ArrayLike) -> Any:
     """`amount` over `size`, and zero where there is nothing to measure against."""
     xp = library(amount, size)
     return xp.where(size == 0, 0, amount / xp.where(size == 0, 1, size))
+
+
+def greater(a: Array, b: ArrayLike) -> Array:
+    """`jnp.maximum` in one instruction rather than four, since it may lose a NaN in `a`."""
+    return library(a, b).where(a > b, a, b)
+
+
+def lesser(a: Array, b: ArrayLike) -> Array:
+    return library(a, b).where(a < b, a, b)

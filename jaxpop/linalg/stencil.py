@@ -31,7 +31,7 @@ def neighbours(values: Array, axis: int, offset: int, periodic: bool) -> Array:
 def _largest_on_diagonals(*blocks: Blocks) -> Float[Array, "*grid"]:
     largest = functools.reduce(jnp.maximum, (abs(b[i, i]) for b in blocks for i in range(len(b))))
     # Before a large reduction, XLA would make each slice in a pass of its own.
-    return once(largest) if largest.ndim == 2 else largest
+    return once(largest) if largest.ndim == 2 and len(blocks) * len(blocks[0]) > 1 else largest
 
 
 class Stencil(eqx.Module):

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxpop import _limits
+from jaxpop import _limits, _runtime
 from jaxpop._errors import InputError
 from jaxpop.compilation import path
 from jaxpop.compilation.fusion import unfused
@@ -22,18 +22,8 @@ AXES = ("x", "y")
 Sides = tuple[list[Any], list[Any]]
 """Some fields on the low side of each face across one axis, and on the high side."""
 SIDES = (("left", "right"), ("bottom", "top"))
-
-
-class Around(NamedTuple):
-    """Some fields, and their `Sides` across each axis.
-
-    On a rectangle all are views of one copy in a `frame` of zeros. A CPU makes that copy several
-    times sooner than it pads the rows.
-    """
-
-    fields: Any
-    sides: list[Sides]
-    frame: Any = None
+_WORTH_SHARING = 250_000
+"""Values in a pass, from which several cores gain more than a copy costs."""
 
 
 class Axis(eqx.Module):
@@ -151,16 +141,38 @@ class Grid(eqx.Module):
         pairs = [self.sides(index, field) for field in fields]
         return [low for low, _ in pairs], [high for _, high in pairs]
 
-    def around(self, fields: Any, frame: Any = None) -> Around:
-        """What a flux reads of some `fields`. An earlier call's `frame` is used again, if given."""
-        if len(self.axes) == 1 or any(a.periodic for a in self.axes) or path.current() == "gpu":
-            return Around(fields, [self.sides_of_each(a, fields) for a in range(len(self.axes))])
+    @property
+    def _has_frames(self) -> bool:
+        is_plain = len(self.axes) == 2 and not any(axis.periodic for axis in self.axes)
+        return is_plain and path.current() == "cpu"
+
+    def framed(self, fields: Any, spare: Any = None) -> Any:
+        """On a rectangle, `fields` within a border of zeros; that of a `spare` frame, if given.
+
+        A CPU makes that copy several times sooner than it pads the rows.
+        """
+        if not self._has_frames:
+            return fields
         fields = jnp.asarray(fields)
-        if frame is None:
-            frame = unfused(jnp.zeros(np.add(fields.shape, (0, 2, 2)), fields.dtype))
-        frame = unfused(jax.lax.dynamic_update_slice(frame, fields, (0, 1, 1)))
+        if spare is None:
+            spare = unfused(jnp.zeros(np.add(fields.shape, (0, 2, 2)), fields.dtype))
+        return unfused(jax.lax.dynamic_update_slice(spare, fields, (0, 1, 1)))
+
+    def staged(self, fields: Any, spare: Any) -> Any:
+        """`framed`, for `fields` that cost much to compute."""
+        # XLA leaves all that goes straight into a frame to one core.
+        is_shared = fields.size > _WORTH_SHARING and _runtime.cores() > 1
+        return self.framed(unfused(fields) if is_shared or not self._has_frames else fields, spare)
+
+    def unframed(self, frame: Any) -> Any:
+        return frame[:, 1:-1, 1:-1] if self._has_frames else frame
+
+    def around(self, frame: Any) -> list[Sides]:
+        """What a flux reads of some `framed` fields, across each axis."""
+        if not self._has_frames:
+            return [self.sides_of_each(a, frame) for a in range(len(self.axes))]
         across = self.ends(0, frame[..., 1:-1]), self.ends(1, frame[:, 1:-1])
-        return Around(frame[:, 1:-1, 1:-1], [(list(a), list(b)) for a, b in across], frame)
+        return [(list(low), list(high)) for low, high in across]
 
     def ends(self, index: int, values: Any) -> tuple[Any, Any]:
         """Values on the faces across one axis, at the low and the high end of each cell."""

@@ -195,11 +195,20 @@ class Model(AbstractModel):
             >>> model.rate(model.state({"u": 0.5, "v": 0.1})).shape
             (2, 21)
         """
-        return self._rate(density, t, None)[0]
+        return self._rate(density, t)
 
-    def rate_in(self, frame: Any, density: Field, t: ArrayLike) -> tuple[Field, Any]:
-        """`rate` for many stages in a row. Each hands the `frame` of `Grid.around` to the next."""
-        return self._rate(density, t, frame)
+    def framed(self, density: Field, spare: Array | None = None) -> Array:
+        """A stage of an explicit step, computed once and kept as its `framed_rate` reads it."""
+        return self.habitat.grid.staged(density, spare)
+
+    def unframed(self, frame: Array) -> Field:
+        return self.habitat.grid.unframed(frame)
+
+    def framed_rate(self, frame: Array, t: ArrayLike) -> Field:
+        """`rate`, of a density that is zero outside the habitat."""
+        if sources.holds_nodes(self.transport, self.habitat):
+            return self._rate(self.unframed(frame), t)
+        return self._free_rate(frame, t)
 
     def jacobian(self, density: Field, t: ArrayLike = 0.0) -> Stencil:
         """The exact derivative of `rate` by `density`, as blocks between neighbouring nodes."""
@@ -210,8 +219,8 @@ class Model(AbstractModel):
         rates = self._reaction(list(density), t)
         if not sources.has_sources(self.transport):
             return self.filled(jnp.stack(rates), 0.0)
-        empty = self.habitat.grid.around(self._imposed(jnp.zeros_like(density), t))
-        return self._moving(rates, empty.sides, t, fitted=True)
+        grid, empty = self.habitat.grid, self._imposed(jnp.zeros_like(density), t)
+        return self._moving(rates, grid.around(grid.framed(empty)), t, fitted=True)
 
     def supply(self, density: Field, t: ArrayLike = 0.0) -> Field:
         if self.only_competes:
@@ -223,22 +232,28 @@ class Model(AbstractModel):
         return self.filled(jnp.stack(self._reaction(self._reacting(density), t)), 0.0)
 
     @jax.jit
-    def _rate(self, density: Field, t: ArrayLike, frame: Any) -> tuple[Field, Any]:
-        living, sides, frame = self.habitat.grid.around(self._imposed(density, t), frame)
-        rate = self._moving(self._reaction(self._reacting(living), t), sides, t, fitted=False)
+    def _free_rate(self, frame: Array, t: ArrayLike) -> Field:
+        reaction = self._reaction(self._reacting(self.unframed(frame)), t)
+        return self._moving(reaction, self.habitat.grid.around(frame), t, fitted=False)
+
+    @jax.jit
+    def _rate(self, density: Field, t: ArrayLike) -> Field:
+        frame = self.habitat.grid.framed(self._imposed(density, t))
+        rate = self._free_rate(frame, t)
         if not sources.holds_nodes(self.transport, self.habitat):
-            return rate, frame
+            return rate
         # No other node reads a held one, which follows its value at the rate that `restricted`
         # gives it. So it is right in every result, and needs no care from any solver.
         held, trend = jax.jvp(self._held, (jnp.asarray(t, float),), (jnp.ones(()),))
-        stiffness = jax.lax.stop_gradient(self._blocks(living, t).stiffness())
-        return self.filled(rate, trend + 2 * stiffness * (held - density)), frame
+        stiffness = jax.lax.stop_gradient(self._blocks(self.unframed(frame), t).stiffness())
+        return self.filled(rate, trend + 2 * stiffness * (held - density))
 
     def _blocks(self, living: Field, t: ArrayLike) -> Stencil:
-        across = zip(self.transport, self.habitat.grid.around(living).sides, strict=True)
+        grid = self.habitat.grid
+        across = zip(self.transport, grid.around(grid.framed(living)), strict=True)
         blocks = [one.blocks(self.habitat, sides, self._time(t)) for one, sides in across]
         lower, centres, upper = zip(*blocks, strict=True)
-        periodic = tuple(axis.periodic for axis in self.habitat.grid.axes)
+        periodic = tuple(axis.periodic for axis in grid.axes)
         return Stencil(sum(centres, self._reaction_blocks(living, t)), lower, upper, periodic)
 
     @jax.jit

@@ -17,8 +17,13 @@ class Equation:
     rate: object
     autonomous: bool = True
 
-    def rate_in(self, frame, y, t):
-        return self.rate(y, t), frame
+    def framed(self, y, spare=None):
+        return y
+
+    unframed = framed
+
+    def framed_rate(self, y, t):
+        return self.rate(y, t)
 
 
 def stepper(equation):

@@ -31,9 +31,9 @@ def test_fishers_exact_wave_arrives_on_time(solver):
 
 def test_a_pulse_within_one_step_is_seen():
     heights = jnp.array([0.2, 0.3, 1.0, 9.0])
-    found = _crossings(jnp.array(1.0), lambda s: 8 * heights * s * (1 - s) ** 2)
+    found, crosses = _crossings(jnp.array(1.0), lambda s: 8 * heights * s * (1 - s) ** 2)
     first = [min(np.roots([8 * h, -16 * h, 8 * h, -1]).real) for h in (1.0, 9.0)]
-    assert np.isinf(found[:2]).all()
+    assert crosses.tolist() == [False, False, True, True]
     np.testing.assert_allclose(found[2:], first, atol=2e-3)
 
 
