@@ -41,8 +41,6 @@ _LARGE = 100_000
 """Beside arguments of this size, constants are too large for the compiler to evaluate and keep."""
 _compilers = ThreadPoolExecutor(_runtime.cores(), "jaxpop-compiler")
 """With no more threads than cores, the program that is needed first is ready first."""
-_large_compiler = ThreadPoolExecutor(1, "jaxpop-compiler")
-"""A program for a large map keeps all cores busy as it compiles, and the next can while it runs."""
 
 
 def _largest(signature: Signature) -> int:
@@ -203,8 +201,7 @@ class Program:
         ):
             lowered = self.trace().lower()
         how = (self._file, lowered, _options(self.signature), self._results)
-        compilers = _large_compiler if self._is_large else _compilers
-        return compilers.submit(executable_cache.compile_and_keep, *how)
+        return _compilers.submit(executable_cache.compile_and_keep, *how)
 
     def begin(self) -> Future[Any]:
         """Trace it now. It compiles on another core, while the caller goes on."""

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from jaxpop.compilation.indexing import take_known
+from jaxpop.compilation.indexing import summed, take_known
 
 VALUES = np.arange(1.0, 15).reshape(2, 7)
 
@@ -28,3 +28,13 @@ def test_evenly_spaced_places_are_sliced_and_all_are_read_rightly(indices, is_sl
     for found, index in zip(read(VALUES * jax.numpy.ones(())), np.array(indices), strict=True):
         np.testing.assert_array_equal(found[:, index >= 0], VALUES[:, index[index >= 0]])
     assert ("gather" not in str(jax.make_jaxpr(read)(VALUES))) == is_sliced
+
+
+def test_sums_by_number_are_right_alone_in_a_batch_and_in_reverse():
+    numbers = np.array([2, 0, 2, 3, 0, 0, 2])
+    truth = VALUES @ (numbers[:, None] == np.arange(5))
+    found, back = jax.vjp(lambda values: summed(values, numbers, 5), VALUES)
+    np.testing.assert_array_equal(found, truth)
+    np.testing.assert_array_equal(back(truth)[0], truth[:, numbers])
+    each = jax.vmap(summed, (None, 0, None))(VALUES, np.stack([numbers, 4 - numbers]), 5)
+    np.testing.assert_array_equal(each, [truth, truth[:, ::-1]])

@@ -5,6 +5,7 @@ from reference import Line, hill
 
 import jaxpop
 from jaxpop import Habitat, InputError, Model, Species, Status
+from jaxpop.linalg import direct
 
 LINE = Line(intervals=60)
 
@@ -46,6 +47,26 @@ def test_double_eigenvalues_come_twice_and_have_no_derivative():
     waves = (200 * np.sin(np.pi * np.array([0, 1, 1, 2]) / 200)) ** 2
     np.testing.assert_allclose(values, -3 - 0.03 * waves, rtol=1e-9)
     np.testing.assert_allclose(slopes, [0, np.nan, np.nan, np.nan], atol=1e-8)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("iterates", [False, True])
+def test_a_frequency_on_a_rectangle_has_its_derivative(iterates, monkeypatch):
+    """The level mode of prey and predator has trace -d/2 and determinant d (1 - d/2)."""
+    monkeypatch.setattr(direct, "_MOST_NODES", 0 if iterates else np.inf)
+    monkeypatch.setattr(direct, "_NARROW", 0)
+
+    def frequency(death):
+        prey = Species(1.0, reaction=lambda u, v: u * (1 - u - v))
+        predator = Species(1.0, reaction=lambda u, v: v * (2 * u - death))
+        model = Model(Habitat((1.0, 1.0), (6 + iterates, 5), 1.0), u=prey, v=predator)
+        return abs(jaxpop.spectrum(model, [death / 2, 1 - death / 2], 1).eigenvalues[0].imag)
+
+    def exact(death):
+        return (death * (1 - death / 2) - death**2 / 16) ** 0.5
+
+    found, truth = (jax.jit(jax.value_and_grad(f))(0.5) for f in (frequency, exact))
+    np.testing.assert_allclose(found, truth, rtol=1e-7)
 
 
 def test_invasion_exponent_with_and_without_a_positive_stencil():

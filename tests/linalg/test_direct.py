@@ -335,3 +335,10 @@ def test_a_single_node_may_have_a_zero_diagonal():
         np.array([1.0, 2, 3]),
     )
     assert_close(solve(Stencil(block, (), (), ()), rhs), np.linalg.solve(block, rhs), 1e-14)
+
+
+def test_a_complex_shift_is_solved(case):
+    matrix = jax.tree.map(lambda blocks: blocks + 0j, reacting(case)).plus_diagonal(0.3j)
+    rhs, a = field(case) + 1j * field(case, 3), sparse(reacting(case))
+    truth = reference(a + 0.3j * scipy.sparse.eye_array(a.shape[0]), rhs)
+    np.testing.assert_allclose(solve(matrix, rhs), truth, atol=1e-10 * abs(truth).max())

@@ -8,9 +8,11 @@ from scipy import ndimage, sparse
 from scipy.sparse.linalg import spsolve
 
 import jaxpop
+from jaxpop.integrate.rodas import Rodas
 from jaxpop.linalg import direct
 from jaxpop.linalg.direct import Factored
 from jaxpop.linalg.multigrid import Multigrid
+from jaxpop.linalg.multigrid.board import Board
 from jaxpop.linalg.stencil import Stencil
 
 SHAPE = (75, 66)
@@ -80,6 +82,7 @@ LANDSCAPES = {
     "a contrast of a million": ({"diffusion": np.where(noise(3) > 0, 1, 1e-6)}, 30),
     "strong taxis": ({"potential": 15 * np.sin(ROW / 12) * np.cos(COLUMN / 9)}, 50),
     "a river": ({"drift": 2.0}, 70),
+    "scattered pixels": ({"land": noise(0) > -0.3, "loss": 1e-3}, 130),
 }
 
 
@@ -91,6 +94,27 @@ def test_it_agrees_with_superlu_in_few_rounds(name):
     assert found.converged
     assert found.rounds <= most
     assert abs(found.x - truth).max() < 1e-9 * abs(truth).max()
+
+
+def test_either_sign_and_flows_that_another_component_drives_are_solved():
+    plain = matrix_of(potential=noise(5))
+    crossed = np.array([[0, 0.1], [-0.1, 0]])[:, :, None, None]
+    links = [crossed * beside(ONES, *side) for side in SIDES]
+    driven = plain + Stencil(-sum(links), tuple(links[:2]), tuple(links[2:]), (False, False))
+    for matrix in (-plain, driven):
+        found, truth = solution(matrix, RHS), by_superlu(jax.tree.map(np.array, matrix), RHS)
+        assert found.converged
+        assert abs(found.x - truth).max() < 1e-9 * abs(truth).max()
+
+
+@pytest.mark.parametrize("shape", [(3, 4), (4, 5)])
+def test_a_board_keeps_each_node_beside_its_neighbours(shape):
+    board, values = Board(*shape), 1.0 + np.arange(np.prod(shape)).reshape(shape)
+    padded, laid = np.pad(values, 1), board.laid(values)
+    sides = [padded[:-2, 1:-1], padded[1:-1, :-2], padded[2:, 1:-1], padded[1:-1, 2:]]
+    np.testing.assert_array_equal(board.on_grid(laid), values)
+    np.testing.assert_array_equal(board.on_grid(board.around(laid)), sides)
+    assert (laid[0], laid.sum()) == (0, values.sum())
 
 
 def test_a_rare_component_keeps_its_digits():
@@ -129,6 +153,27 @@ def test_derivatives_pass_through_it_in_reverse(monkeypatch):
     adjoint = by_superlu(matrix, weights, transposed=True)
     assert abs(by_rhs - adjoint).max() < 1e-9 * abs(adjoint).max()
     assert by_shift == pytest.approx(-np.sum(adjoint * by_superlu(matrix, RHS)), rel=1e-8)
+
+
+@pytest.mark.slow
+def test_a_step_solves_for_its_passenger_and_has_its_derivative(monkeypatch):
+    resource = 1 + 0.3 * noise(4)[:41, :40].clip(-2, 2)
+
+    def stepped(growth):
+        habitat = jaxpop.Habitat((9.0, 9.0), resource.shape, resource, corner=(0.0, 0.0))
+        model = jaxpop.Model(habitat, u=jaxpop.Species(1.0, growth, resource_taxis=0.3))
+        start, passenger = model.state([0.4]), RHS[:1, :41, :40]
+        tried = Rodas(3, passenger=passenger).attempt(model, 0.0, 0.5, start, None)
+        return tried.y, 4 * tried.carried - model.jacobian(start) @ tried.carried - passenger
+
+    def by(most_nodes):
+        monkeypatch.setattr(direct, "_MOST_NODES", most_nodes)
+        return jax.jit(lambda growth: jax.jvp(stepped, (growth,), (1.0,)))(1.0)
+
+    (end, residual), (slope, _) = by(0)
+    (true_end, _), (true_slope, _) = by(np.inf)
+    np.testing.assert_allclose([end, slope], [true_end, true_slope], atol=1e-10)
+    np.testing.assert_allclose(residual, 0, atol=1e-9)
 
 
 @pytest.mark.slow

@@ -108,7 +108,7 @@ class Band(eqx.Module):
     def __init__(self, entries: Sequence[Entries], nodes: int, tiny: Sizes) -> None:
         """Unknowns are numbered node by node."""
         m, reach = len(tiny), max(int(abs(i - j)[j >= 0].max(initial=0)) for i, j, _ in entries)
-        together = -(-_STEP // m)
+        together, tiny = -(-_STEP // m), tiny.astype(entries[0].values.dtype)
         step, steps = m * together, -(-nodes // together)
         width = step * max(1, -(-reach // together))
         padding = np.arange(nodes, steps * together)
