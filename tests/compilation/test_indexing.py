@@ -35,6 +35,6 @@ def test_sums_by_number_are_right_alone_in_a_batch_and_in_reverse():
     truth = VALUES @ (numbers[:, None] == np.arange(5))
     found, back = jax.vjp(lambda values: summed(values, numbers, 5), VALUES)
     np.testing.assert_array_equal(found, truth)
-    np.testing.assert_array_equal(back(truth)[0], truth[:, numbers])
+    np.testing.assert_array_equal(back(found)[0], truth[:, numbers])
     each = jax.vmap(summed, (None, 0, None))(VALUES, np.stack([numbers, 4 - numbers]), 5)
     np.testing.assert_array_equal(each, [truth, truth[:, ::-1]])

@@ -23,6 +23,12 @@ Slots = Int[Array, "*slots"]
 
 _SWEEPS = 4
 """How many in a row the margins last for: two of a product, and two of a cycle."""
+_VECTOR = 16
+"""A loop over a multiple of this has no remainder to compile."""
+
+
+def _rounded_up(count: int) -> int:
+    return count + -count % _VECTOR
 
 
 def middle(values: Array, count: int) -> Array:
@@ -49,11 +55,11 @@ class Board:
 
     @property
     def _reach(self) -> int:
-        return (self._width + 1) // 2
+        return _rounded_up((self._width + 1) // 2)
 
     def length(self, sweeps: int = _SWEEPS) -> int:
         """Of one colour, with the margins for so many more `sweeps`."""
-        return (self.nx * self._width + 1) // 2 + 2 * sweeps * self._reach
+        return _rounded_up((self.nx * self._width + 1) // 2) + 2 * sweeps * self._reach
 
     @property
     def size(self) -> int:
