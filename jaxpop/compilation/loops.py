@@ -90,6 +90,7 @@ def while_loop(
     With `unroll`, a large batch compiles twice as long and runs twice as fast; see `lanes`.
     Work that is `light` takes lanes only in a large batch, where they repay their compilation.
     On a GPU a batch pauses once no more than `left` members, one number for all, are unfinished.
+    Work that is done `at_most_once` must show XLA so, or it would be moved out of the loop.
     Its result counts as a constant.
     """
     state = jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.result_type(leaf)), state)
@@ -99,7 +100,6 @@ def while_loop(
 
     @custom_vmap
     def pooled(constants: Flat, carry: Flat, left: Any) -> Flat:
-        # Only where XLA sees that a loop runs at most once does it leave the work inside.
         loop = jax.lax.while_loop if at_most_once else uncounted_while
         return loop(lambda c: c[-1], lambda c: step(constants, c[:-1]), carry)[:-1]
 

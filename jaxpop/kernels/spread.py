@@ -122,7 +122,7 @@ class Arrivals(eqx.Module):
         arrives = step.accepted & (crosses | (step.end.y > self.levels))
         # Apart, since what overwrites its own operand is not vectorised.
         time = once(jnp.where(arrives, time, jnp.inf))
-        return Arrivals(self.levels, lesser(time, self.time))
+        return Arrivals(self.levels, jnp.where(self.time < jnp.inf, self.time, time))
 
     def measures(self, model: Any, shown: Array, times: Array, end: Array) -> dict[str, Array]:
         """Those of a `Trajectory`, from its densities. `times` and `end` count from the start."""
