@@ -11,6 +11,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from jaxpop.compilation import path
+from jaxpop.compilation.fusion import once
 from jaxpop.compilation.indexing import cut, paste
 from jaxpop.linalg import blocks
 from jaxpop.linalg.blocks import Block, Vector
@@ -28,7 +30,7 @@ product = functools.partial(jnp.matmul, precision="highest")
 
 def rounding(matrix: Stencil) -> Sizes:
     """The size of a pivot that is zero to rounding, for each component."""
-    diagonal = jnp.abs(matrix.diagonal()).reshape(matrix.shape[0], -1)
+    diagonal = once(jnp.abs(matrix.diagonal())).reshape(matrix.shape[0], -1)
     return jnp.finfo(diagonal.dtype).eps * diagonal.max(axis=1)
 
 
@@ -103,8 +105,13 @@ class Pivots(eqx.Module):
 
     def solve(self, rhs: Vector) -> Vector:
         # XLA copies plain arithmetic into each of its uses, where it may round differently, and a
-        # tiny pivot would magnify the mismatch. A reduction is computed once.
-        return blocks.times_vector(self.upper_inverse, (self.lower_inverse * rhs).sum(axis=1))
+        # tiny pivot would magnify the mismatch. A reduction is computed once, but over many nodes
+        # a CPU takes long for it.
+        if rhs.ndim > 1 and path.current() == "cpu":
+            halfway = once(blocks.times_vector(self.lower_inverse, rhs))
+        else:
+            halfway = (self.lower_inverse * rhs).sum(axis=1)
+        return blocks.times_vector(self.upper_inverse, halfway)
 
     def solve_block(self, rhs: Block) -> Block:
         return blocks.times(self.upper_inverse, blocks.times(self.lower_inverse, rhs))
