@@ -123,5 +123,7 @@ def prepare_command() -> None:
 def hide_dask() -> None:
     """xarray imports Dask wherever it is installed, which takes half a second."""
     modules: dict[str, Any] = sys.modules
+    if "xarray" in modules:  # It may have found Dask already, and would then fail without it.
+        return
     for name in ("dask", "distributed"):
         modules.setdefault(name, None)
