@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from dataclasses import replace
 
 import equinox as eqx
 import jax
@@ -39,13 +40,15 @@ class Stencil(eqx.Module):
 
     `lower[a][i, j, r]` is the entry in the row of component i at node r and the column of
     component j at the node before r along axis a; `upper` looks at the node after. Blocks that
-    would reach past the end of an axis are zero, unless that axis is periodic.
+    would reach past the end of an axis are zero, unless that axis is periodic. In a matrix that is
+    known to be `separate`, those blocks are diagonal: no component drives a flow of another.
     """
 
     centre: Blocks
     lower: tuple[Blocks, ...]
     upper: tuple[Blocks, ...]
     periodic: tuple[bool, ...] = eqx.field(static=True)
+    separate: bool = eqx.field(default=False, static=True)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -65,7 +68,7 @@ class Stencil(eqx.Module):
             )
 
         centre = change(self.centre, lambda values: values)
-        return Stencil(centre, side(self.lower, -1), side(self.upper, 1), self.periodic)
+        return replace(self, centre=centre, lower=side(self.lower, -1), upper=side(self.upper, 1))
 
     def __matmul__(self, vector: Field) -> Field:
         def times(blocks: Blocks, at_column: Callable[[Array], Array]) -> Field:
@@ -75,7 +78,8 @@ class Stencil(eqx.Module):
         return jax.tree.reduce(jnp.add, self._map(times))
 
     def __add__(self, other: "Stencil") -> "Stencil":
-        return jax.tree.map(jnp.add, self, other)
+        both = (replace(one, separate=self.separate and other.separate) for one in (self, other))
+        return jax.tree.map(jnp.add, *both)
 
     def __neg__(self) -> "Stencil":
         return jax.tree.map(jnp.negative, self)
@@ -85,7 +89,7 @@ class Stencil(eqx.Module):
             return tuple(self._beside(b.swapaxes(0, 1), a, offset) for a, b in enumerate(blocks))
 
         lower, upper = mirrored(self.upper, -1), mirrored(self.lower, 1)
-        return Stencil(self.centre.swapaxes(0, 1), lower, upper, self.periodic)
+        return replace(self, centre=self.centre.swapaxes(0, 1), lower=lower, upper=upper)
 
     def diagonal(self) -> Field:
         return jnp.stack([self.centre[i, i] for i in range(self.shape[0])])
@@ -112,8 +116,7 @@ class Stencil(eqx.Module):
         """This matrix with a number, or a field, added along its diagonal."""
         m = self.shape[0]
         identity = jnp.eye(m, dtype=bool).reshape(m, m, *[1] * len(self.periodic))
-        centre = self.centre + jnp.where(identity, values, 0)
-        return Stencil(centre, self.lower, self.upper, self.periodic)
+        return replace(self, centre=self.centre + jnp.where(identity, values, 0))
 
     def scaled(self, rows: ArrayLike = 1.0, columns: ArrayLike = 1.0) -> "Stencil":
         """diag(`rows`) A diag(`columns`)."""

@@ -254,7 +254,8 @@ class Model(AbstractModel):
         blocks = [one.blocks(self.habitat, sides, self._time(t)) for one, sides in across]
         lower, centres, upper = zip(*blocks, strict=True)
         periodic = tuple(axis.periodic for axis in grid.axes)
-        return Stencil(sum(centres, self._reaction_blocks(living, t)), lower, upper, periodic)
+        centre = sum(centres, self._reaction_blocks(living, t))
+        return Stencil(centre, lower, upper, periodic, all(one.separate for one in self.transport))
 
     @jax.jit
     def _jacobian(self, density: Field, t: ArrayLike) -> Stencil:

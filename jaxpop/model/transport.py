@@ -138,6 +138,15 @@ class Transport(eqx.Module):
     names: tuple[str, ...] = eqx.field(static=True)
     signed: tuple[bool, ...] = eqx.field(static=True)
 
+    @property
+    def separate(self) -> bool:
+        """Whether no species' flux can read another's density."""
+        return not law.laws_in(self.motions) and all(
+            beta is None or i == j
+            for i, motion in enumerate(self.motions)
+            for j, beta in enumerate(motion.taxis)
+        )
+
     def only(self, i: int) -> "Transport":
         motion = dataclasses.replace(self.motions[i], taxis=(self.motions[i].taxis[i],))
         rises = {name: self.rises[name] for name in motion.pulls}

@@ -1,5 +1,7 @@
 """Multigrid against SuperLU, on the maps and flows that are hard for it."""
 
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -94,6 +96,32 @@ def test_it_agrees_with_superlu_in_few_rounds(name):
     assert found.converged
     assert found.rounds <= most
     assert abs(found.x - truth).max() < 1e-9 * abs(truth).max()
+
+
+def test_a_separate_matrix_is_solved_from_the_diagonals_of_its_links():
+    matrix = matrix_of(land=noise(3) > -0.5, potential=noise(5))
+    found, truth = solution(replace(matrix, separate=True), RHS), by_superlu(matrix, RHS)
+    assert found.rounds == solution(matrix, RHS).rounds
+    assert abs(found.x - truth).max() < 1e-9 * abs(truth).max()
+
+
+@pytest.mark.parametrize(
+    ("movement", "separate"),
+    [
+        ({"resource_taxis": 0.2, "taxis": {"u": -0.1}}, True),
+        ({"taxis": {"v": 0.1}}, False),
+        ({"diffusion": lambda v: 1 + v}, False),
+        ({"drift": (lambda v: v, 0.0)}, False),
+    ],
+)
+def test_a_model_knows_whether_one_species_moves_another(movement, separate):
+    moving = jaxpop.Species(**{"diffusion": 1.0, "growth": 1.0} | movement)
+    habitat = jaxpop.Habitat((1.0, 1.0), (3, 3), lambda x, y: 1 + x * y)
+    model = jaxpop.Model(habitat, u=moving, v=jaxpop.Species(1.0, 1.0))
+    matrix = model.jacobian(model.state([lambda x: 1 + x, lambda p: p]))
+    crosses = any(blocks[0, 1].any() for blocks in (*matrix.lower, *matrix.upper))
+    assert matrix.separate == matrix.transpose().plus_diagonal(1.0).separate == separate != crosses
+    assert not (matrix + replace(matrix, separate=False)).separate
 
 
 def test_either_sign_and_flows_that_another_component_drives_are_solved():

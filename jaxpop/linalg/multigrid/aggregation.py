@@ -120,7 +120,7 @@ def coarsened(network: Network, homes: Homes) -> Network:
     way = total((others == coarse.beside(homes, side)) * jnp.int32(1 + side) for side in SIDES)
     way = jnp.where(others == homes, 5 + BY_SIDE % 2, way)
     kept, nowhere = (way > 0) & (jnp.minimum(homes, others) > 0), 6 * coarse.size
-    places = jnp.where(kept, (way - 1) * coarse.size + homes, nowhere).ravel()
+    places = unfused(jnp.where(kept, (way - 1) * coarse.size + homes, nowhere)).ravel()
     links = summed(network.inflow.reshape(-1, len(places)), places, nowhere + 1)
     links = links[:, :nowhere].reshape(-1, 6, coarse.size)
     between, within = unfused((links[:, :4], jnp.tile(links[:, 4:] / 2, (1, 2, 1))))

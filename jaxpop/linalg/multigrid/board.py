@@ -113,14 +113,10 @@ class Board:
         own = values[..., colour * self.length() : (colour + 1) * self.length()]
         return own if count is None else middle(own, count)
 
-    def padded(self, values: Array) -> Array:
-        """One colour with its full margins."""
-        margin = (self.length() - values.shape[-1]) // 2
-        return unfused(jnp.pad(unfused(values), ((0, 0), (margin, margin))))
-
-    def joined(self, red: Array, black: Array) -> Array:
+    def joined(self, *colours: Array) -> Array:
+        """One after the other, each with its full margins."""
         parts = []
-        for own in unfused((red, black)):
+        for own in unfused(colours):
             margin = jnp.zeros((len(own), (self.length() - own.shape[-1]) // 2), own.dtype)
             parts += [margin, own, margin]
         return unfused(jnp.concatenate(parts, axis=1))

@@ -80,6 +80,11 @@ def as_network(matrix: Reduced, weights: Float[Array, " slots"]) -> Network:
     """
     board = matrix.board
     backs = unfused(board.around(weights) * board.reversed(matrix.links))
-    inflow, outflow = -weights * diagonal(matrix.links).real, -diagonal(backs).real
+    links, sent = matrix.links, total(by_side(backs))
+    if matrix.separate:
+        sent = on_diagonal(sent)
+    else:
+        links, backs = diagonal(links), diagonal(backs)
+    inflow, outflow = -weights * links.real, -backs.real
     lack = jnp.minimum(inflow, outflow).clip(max=0)
-    return Network(board, weights * matrix.centre + total(by_side(backs)), inflow - lack)
+    return Network(board, weights * matrix.centre + sent, inflow - lack)

@@ -4,6 +4,7 @@ A product costs what it does with the whole matrix, but the Krylov iteration has
 """
 
 import dataclasses
+import itertools
 
 import equinox as eqx
 import jax
@@ -27,20 +28,27 @@ class Reduced(eqx.Module):
 
     board: Board = eqx.field(static=True)
     centre: Block
-    links: Float[Array, "m m 4 slots"]
+    links: Float[Array, "m m 4 slots"] | Float[Array, "m 4 slots"]
+    """Of a `separate` matrix only the diagonals, as reading them is most of a product's time."""
     red_inverse: Block
 
     @staticmethod
     def of(matrix: Stencil) -> "Reduced":
         board = Board(*matrix.shape[1:])
         centre = board.laid(matrix.centre, np.eye(matrix.shape[0], dtype=bool)[..., None])
-        links = board.laid(jnp.stack(unfused((*matrix.lower, *matrix.upper)), axis=2))
+        sides = (*matrix.lower, *matrix.upper)
+        sides = tuple(map(diagonal, sides)) if matrix.separate else sides
+        links = board.laid(jnp.stack(unfused(sides), axis=-3))
         return Reduced(board, centre, links, unfused(inverse(board.part(centre, RED))[0]))
+
+    @property
+    def separate(self) -> bool:
+        return self.links.ndim == 3
 
     def _left(self, rhs: Vector, colour: int, others: Vector) -> Vector:
         """The right-hand side of one colour, less what its neighbours account for."""
         pairs = self.board.linked(self.links, colour, others)
-        taken = total(times_vector(*pair) for pair in pairs)
+        taken = total(itertools.starmap(jnp.multiply if self.separate else times_vector, pairs))
         return self.board.part(rhs, colour, taken.shape[1]) - taken
 
     def _red(self, rhs: Vector, padded: Vector) -> Vector:
@@ -49,7 +57,7 @@ class Reduced(eqx.Module):
 
     def defect(self, rhs: Vector, black: Vector) -> Vector:
         """The product less the right-hand side, with the margins for two more sweeps."""
-        left = self._left(rhs, BLACK, self._red(rhs, padded := self.board.padded(black)))
+        left = self._left(rhs, BLACK, self._red(rhs, padded := self.board.joined(black)))
         own = self.board.part(self.centre, BLACK, count := left.shape[1])
         return unfused(times_vector(own, middle(padded, count)) - left)
 
@@ -63,5 +71,5 @@ class Reduced(eqx.Module):
 
     def whole(self, rhs: Vector, black: Vector) -> Field:
         """The solution on the grid."""
-        red = self._red(rhs, self.board.padded(black))
+        red = self._red(rhs, self.board.joined(black))
         return self.board.on_grid(self.board.joined(red, black))
