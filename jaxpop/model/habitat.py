@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxpop._errors import InputError, suggestion
 from jaxpop.compilation.tracing import is_traced, library
+from jaxpop.linalg.scales import largest
 from jaxpop.linalg.stencil import Fields
 from jaxpop.model import display
 from jaxpop.model.edges import Edge, Edges, by_side, periodic_axes, read_edges, side_names
@@ -198,7 +199,7 @@ class Habitat(eqx.Module):
     def peak(self, field: Float[Array, "m *grid"]) -> Float[Array, "m *#grid"]:
         """Each species' largest magnitude on each piece of the habitat, ready to broadcast."""
         if self.piece is None:
-            return abs(field).max(self.space, keepdims=True)
+            return largest(field, self.space)
         by_node = abs(field).reshape(len(field), -1).T
         if not is_traced((field, self.piece)):
             np.maximum.at(peaks := np.zeros((self.pieces, len(field))), self.piece.ravel(), by_node)

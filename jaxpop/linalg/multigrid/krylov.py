@@ -4,6 +4,7 @@ It is preconditioned on the left, so that its residual estimates the error. The 
 compiled once: each round of the loop is half an iteration, or a fresh start from the true residual.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Int
 
 from jaxpop.compilation.fusion import tied
+from jaxpop.linalg import scales
 from jaxpop.linalg.blocks import Vector
 from jaxpop.linalg.multigrid.reduced import Reduced
 from jaxpop.linalg.scales import Scalar, Sizes
@@ -70,9 +72,7 @@ def bicgstab(
     """
     limits, fixed = jnp.finfo(rhs.dtype), (matrix, precondition, rhs)
     weight = 1 if weights is None else weights
-
-    def largest(field: Vector) -> Sizes:
-        return jnp.max(abs(field), 1, keepdims=True)
+    largest = functools.partial(scales.largest, axes=(1,))
 
     def is_small(error: Vector, unit: ArrayLike, size: Sizes) -> Bool[Array, ""]:
         """`error` is weighted and in this `unit`, as is the `size`."""
