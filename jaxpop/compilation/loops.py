@@ -55,6 +55,8 @@ def select(which: Any, chosen: Any, otherwise: Any) -> Any:
     alike = xp is np and np.ndim(which) > 0 and (which.all() or not which.any())
 
     def leaf(a: Any, b: Any) -> Any:
+        if a is b and is_traced(a) and not np.ndim(which):
+            return a
         are_arrays = alike and type(a) is type(b) is np.ndarray and a.dtype == b.dtype
         if are_arrays and a.shape == b.shape and a.shape[: which.ndim] == which.shape:
             return a if which.any() else b

@@ -13,12 +13,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from jaxpop.compilation.fusion import unfused
-from jaxpop.integrate.chebyshev import REACH, STAGES
-from jaxpop.integrate.explicit import Hermite, explicit_step
-from jaxpop.integrate.rodas import Attempt, Rodas
+from jaxpop.integrate.chebyshev import LEEWAY, REACH, SHARP, STAGES
+from jaxpop.integrate.explicit import Hermite, Spares, explicit_step, spare_frames
+from jaxpop.integrate.rodas import Attempt, Leeway, Rodas
 from jaxpop.linalg.direct import is_iterative
 from jaxpop.linalg.scales import Scalar
-from jaxpop.linalg.stencil import Field, Stencil
+from jaxpop.linalg.stencil import Field
 
 _MARGIN = 1.05
 """Over the stiffness, which is only an estimate, and changes within a step."""
@@ -46,6 +46,8 @@ class Ledger(NamedTuple):
         spans: the time that each kind of step has covered.
         work: evaluations of the rate since the last change of method.
         price: those of the last explicit step, for each unit of time.
+        overshot: whether a step without leeway has been rejected, so that growth may well bind.
+        spares: the frames that the last attempt left, whether or not it was accepted.
     """
 
     spans: Float[Array, " 3"]
@@ -53,6 +55,8 @@ class Ledger(NamedTuple):
     work: Scalar
     price: Scalar
     patience: Scalar
+    overshot: Bool[Array, ""]
+    spares: Spares
 
 
 def has_choice(shape: tuple[int, ...]) -> bool:
@@ -60,10 +64,10 @@ def has_choice(shape: tuple[int, ...]) -> bool:
     return len(shape) == 3
 
 
-def _implicit_cost(jacobian: Stencil) -> int:
-    if is_iterative(jacobian.shape, jacobian.periodic):
+def _implicit_cost(shape: tuple[int, ...], periodic: tuple[bool, ...]) -> int:
+    if is_iterative(shape, periodic):
         return _MULTIGRID_COST
-    return _LEAST_COST + _COST_BY_WIDTH * jacobian.shape[0] * min(jacobian.shape[1:])
+    return _LEAST_COST + _COST_BY_WIDTH * shape[0] * min(shape[1:])
 
 
 class Automatic(eqx.Module):
@@ -102,8 +106,8 @@ class Automatic(eqx.Module):
     def first_memory(self, system: Any, t: Array, h: Array, y: Field) -> Ledger | None:
         if not has_choice(y.shape):
             return None
-        zero = jnp.zeros((), y.dtype)
-        return Ledger(jnp.zeros(3, y.dtype), jnp.asarray(False), zero, zero, zero + _PATIENCE)
+        zero, no, spares = jnp.zeros((), y.dtype), jnp.asarray(False), spare_frames(system, y)
+        return Ledger(jnp.zeros(3, y.dtype), no, zero, zero, zero + _PATIENCE, no, spares)
 
     def within(self, h: Array, dense: PyTree, fraction: ArrayLike) -> Field:
         if isinstance(dense, Hermite):
@@ -113,10 +117,9 @@ class Automatic(eqx.Module):
     def attempt(self, system: Any, t0: Array, t1: Array, y: Field, memory: PyTree) -> Attempt:
         if not has_choice(y.shape):
             return self.rodas.attempt(system, t0, t1, y, None)
-        jacobian = system.jacobian(y, t0)
-        jacobian = dataclasses.replace(jacobian, centre=unfused(jacobian.centre))
-        h, stiffness = jax.lax.stop_gradient((t1 - t0, jacobian.stiffness()))
-        cost = _implicit_cost(jacobian)
+        paces = unfused(jax.lax.stop_gradient(system.paces(y, t0)))
+        h, stiffness = jax.lax.stop_gradient(t1 - t0), 2 * paces.max()
+        cost = _implicit_cost(y.shape, tuple(axis.periodic for axis in system.habitat.grid.axes))
         affordable = REACH[cost >= STAGES]
         rung = jnp.sum(affordable < _MARGIN * h * stiffness)
         pays = (cost < memory.price * h) | (memory.work < _TRIAL * memory.patience * cost)
@@ -127,18 +130,29 @@ class Automatic(eqx.Module):
         rung = jnp.where(implicit, 0, rung)
 
         def explicitly() -> tuple[Any, ...]:
-            return *explicit_step(system, t0, t1 - t0, y, rung)[:3], implicit
+            return *explicit_step(system, t0, t1 - t0, y, rung, memory.spares)[:4], implicit
 
         def implicitly() -> tuple[Any, ...]:
             tried = self.rodas.attempt(system, t0, t1, y, None)
             unsolved = jnp.asarray(tried.unsolved is not None and tried.unsolved)
-            return tried.y, tried.error, Hermite.of(**tried.dense), unsolved
+            return tried.y, tried.error, Hermite.of(**tried.dense), memory.spares, unsolved
 
-        y1, error, dense, unsolved = (
+        y1, error, dense, spares, unsolved = (
             explicitly() if self.explicit_only else jax.lax.cond(implicit, implicitly, explicitly)
         )
-        ledger = _entered(memory, implicit, rung, h, cost)
-        return Attempt(y1, error, dense, ledger, ~unsolved, jacobian=jacobian, unsolved=unsolved)
+        old, is_sharp = memory._replace(spares=spares), ~implicit & (rung < SHARP)
+        longest = jnp.where(old.overshot, float(REACH[SHARP - 1]) / (_MARGIN * stiffness), jnp.inf)
+        return Attempt(
+            y1,
+            error,
+            dense,
+            memory=_entered(old, implicit, rung, h, cost),
+            succeeded=~unsolved,
+            unsolved=unsolved,
+            paces=paces,
+            leeway=Leeway(jnp.where(is_sharp, LEEWAY, 1), longest),
+            if_rejected=old._replace(overshot=old.overshot | ~is_sharp),
+        )
 
 
 def _entered(old: Ledger, implicit: Array, rung: Array, h: Scalar, cost: int) -> Ledger:
@@ -146,7 +160,7 @@ def _entered(old: Ledger, implicit: Array, rung: Array, h: Scalar, cost: int) ->
     kind = jnp.select(
         [implicit, rung == 0], [Stepped.implicit, Stepped.explicit], Stepped.stabilised
     )
-    return Ledger(
+    return old._replace(
         spans=old.spans + h * (jnp.arange(len(Stepped)) == kind),
         implicit=implicit,
         work=work + jnp.where(implicit == old.implicit, old.work, 0),

@@ -5,29 +5,35 @@ of orthogonal polynomials damps the stiff modes, and four last stages bring the 
 """
 
 import functools
+import itertools
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-STAGES = np.array([5, 8, 11, 14, 17, 20, 23, 29, 35, 44, 53, 65, 80, 98, 122])
+STAGES = np.array([8, 11, 11, 14, 17, 20, 23, 29, 35, 44, 53, 65, 80, 98, 122])
 """The recurrence takes one stage and then three at a time, and four more finish the step."""
-REACH = 0.35 * STAGES**2 - 3
+SHARP, LEEWAY = 2, 1.48
+"""The first two give up half their reach, and err less on exp(z): with steps so many times as
+long, no more than the others. That pays while judging a step costs about as much as its stages."""
+REACH = np.append([8.73, 19.7], 0.35 * STAGES[SHARP:] ** 2 - 3)
 """How far each is stable along the negative axis. Up to there a mode is damped to 0.93 or less."""
 
 _ESTIMATE = 1 / 120
 """Times z^4, the error estimate on exp(z). So it exceeds the true error of any step with z < 1."""
 _ITERATIONS = 8
-"""Enough to fix the recurrence to five digits, and the order conditions to rounding."""
-_LOWER = np.tril_indices(5, -1)
+"""The recurrence need only be stable. The last stages meet the order conditions whatever it is."""
+_SECOND_AT, _THIRD_AT = (0, 0.05, 0.1, 0.15, 0.2, 0.3), (0.25, 0.6, 0.85)
+"""Two stages' times are free. Of these, the pair with the smallest coefficients is taken."""
+_EXACT = 1 / np.array([1, 2, 3, 6, 4, 8, 12, 24])
 
 
 class Tableau(NamedTuple):
     """Y[j+1] = Y[j] + `push`[j] h f(Y[j]) + `carry`[j] (Y[j] - Y[j-1]), at the times `at`[j].
 
-    The last Y, three more stages and the result lie at `finish_at`, the fourth about 3% past the
-    end of the step. Row k of `finish` weighs the first k differences from Y, and then the latest
-    h f. Each sum is the next difference, and the fifth is the error.
+    The last Y, three more stages and the result lie at `finish_at`. Row k of `finish` weighs the
+    first k differences from Y, and then the latest h f. Each sum is the next difference, and the
+    fifth is the error.
     """
 
     push: np.ndarray
@@ -69,11 +75,29 @@ def _trees(a: np.ndarray, before: np.ndarray) -> np.ndarray:
     return np.array([c**0, c, c**2, ac, c**3, c * ac, before[2] + a @ c**2, before[3] + a @ ac])
 
 
-def _by_stages(by_slopes: np.ndarray) -> np.ndarray:
-    """Rows that weigh all slopes so far, as rows that weigh the stages and the latest slope.
+def _finish(before: np.ndarray, second: float, third: float) -> np.ndarray:
+    """Butcher's matrix of four stages and the result, which meets all eight conditions."""
+    left, c = _EXACT - before, np.array([before[0], second, third])
+    weighing = functools.partial(np.linalg.solve, np.vander(c, increasing=True).T)
+    sums = left[[1, 3, 6, 7]] - before[:4] * left[0]  # Of b a with 1, c, c^2 and a c.
+    ba, ac = weighing(sums[:3]), before[1] + np.array([0, (second - c[0]) * c[0], 0])
+    ac[2] += (sums[3] - ba @ ac) / ba[2]
+    fourth = (weighing(left[[1, 2, 4]]) @ ac - left[5]) / (weighing(left[:3]) @ ac - left[3])
+    a = np.zeros((5, 5))
+    a[4, :4] = np.linalg.solve(np.vander([*c, fourth], increasing=True).T, left[[0, 1, 2, 4]])
+    a[2, 1] = (ac[2] - before[1] - (third - c[0]) * c[0]) / (second - c[0])
+    a[1:3, 0] = c[1:] - c[0] - a[1:3, 1]
+    a[3, :3] = (ba - a[4, :3] @ a[:3, :3]) / a[4, 3]
+    return a
+
+
+def _by_stages(finish: np.ndarray, before: np.ndarray) -> np.ndarray:
+    """The rows of `finish` and the error's, as rows that weigh the stages and the latest slope.
 
     In this form of Shu and Osher's no slope is stored, and a stage is one pass over the memory.
     """
+    error = np.linalg.solve(_trees(finish, before)[[0, 1, 2, 3, 7]], [0, 0, 0, 0, _ESTIMATE])
+    by_slopes = np.vstack([finish[1:], error])
     earlier = np.tril(by_slopes, -1)[:, :-1] @ np.linalg.inv(by_slopes[:-1, :-1])
     return np.pad(np.tril(earlier, -1), ((0, 0), (0, 1))) + np.diag(np.diag(by_slopes))
 
@@ -86,26 +110,14 @@ def _tableau(stages: int, reach: float) -> Tableau:
         first[j + 1, j] = push[j]
     before = _trees(first, np.zeros(8)) @ first[-1]
 
-    def matrix(finish: np.ndarray) -> np.ndarray:
-        a = np.zeros((5, 5), finish.dtype)
-        a[_LOWER] = finish
-        return a
-
-    def defects(finish: np.ndarray) -> np.ndarray:
-        trees = _trees(a := matrix(finish), before)
-        return before + trees @ a[-1] - 1 / np.array([1, 2, 3, 6, 4, 8, 12, 24])
-
-    # Ten numbers meet eight conditions. Newton's shortest steps stay near the 3/8 rule.
-    finish = (1 - before[0]) * np.array([8, -8, 24, 24, -24, 24, 3, 9, 9, 3]) / 24
-    for _ in range(_ITERATIONS):
-        slopes = np.array([np.imag(defects(finish + 1e-30j * unit)) * 1e30 for unit in np.eye(10)])
-        finish -= np.linalg.lstsq(slopes.T, defects(finish))[0]
-    trees = _trees(matrix(finish), before)
-    error = np.linalg.solve(trees[[0, 1, 2, 3, 7]], [0, 0, 0, 0, _ESTIMATE])
+    found = (_finish(before, *times) for times in itertools.product(_SECOND_AT, _THIRD_AT))
+    # No stage reads a time outside the step, where the equations may be others.
+    within = (a for a in found if 0 <= before[0] + a[3].sum() <= 1)
+    finish = min(within, key=lambda a: np.linalg.norm(_by_stages(a, before)))
     push, carry, at = (
         np.pad(v, (0, STAGES[-1] - stages)) for v in (push, carry, first.sum(1)[:-1])
     )
-    return Tableau(push, carry, at, _by_stages(np.vstack([matrix(finish)[1:], error])), trees[1])
+    return Tableau(push, carry, at, _by_stages(finish, before), _trees(finish, before)[1])
 
 
 @functools.cache

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, ArrayLike, Int
 
 from jaxpop.compilation.fusion import threaded_while, unfused
@@ -17,12 +16,13 @@ from jaxpop.linalg.stencil import Field
 
 Frame = Array
 """A state as its system keeps it, to read the neighbours of each node from."""
+Spares = tuple[Frame, ...]
+"""Frames to overwrite. There are none where a frame is just a field."""
 _Stages = tuple[Int[Array, ""], Frame, Frame, Frame]
 """The next one's number, the last two, and a frame to spare."""
 
-_WITHIN = np.array([0.25, 0.5, 0.75, 1])
-_FROM_POWERS = np.linalg.inv(np.vander(_WITHIN, increasing=True))
-"""The cubic through these shares of a step keeps the order."""
+_FRAMES = 5
+"""The error estimate reads the last five stages."""
 
 
 class Hermite(NamedTuple):
@@ -47,18 +47,22 @@ def _weighted(weights: Array, terms: Sequence[Field]) -> Field:
     return total(weights[k] * term for k, term in enumerate(terms))
 
 
-def explicit_step(system: Any, t: Scalar, h: Scalar, y0: Field, rung: Int[Array, ""]) -> Attempt:
-    """With `STAGES[rung]` stages. It has a forward derivative only."""
+def spare_frames(system: Any, like: Field) -> Spares:
+    frame = system.framed(jnp.zeros_like(like))
+    return () if frame.shape == like.shape else (frame,) * _FRAMES
+
+
+def explicit_step(
+    system: Any, t: Scalar, h: Scalar, y0: Field, rung: Int[Array, ""], spares: Spares = ()
+) -> Attempt:
+    """With `STAGES[rung]` stages. It has a forward derivative only.
+
+    Its `memory` is the `spares` for the next step, which then has no frame to clear.
+    """
     method = jax.tree.map(lambda table: jnp.asarray(table, y0.dtype)[rung], tableaux())
 
     def move(frame: Frame, share: Scalar | float) -> Field:
         return h * system.framed_rate(frame, t + share * h)
-
-    def move_past_end(frame: Frame, share: Scalar) -> Field:
-        """Extrapolated in time, since the equations may switch at the end of the step."""
-        weights = share ** np.arange(len(_WITHIN)) @ _FROM_POWERS.astype(y0.dtype)
-        within = jax.lax.map(lambda s: move(frame, s), _WITHIN.astype(y0.dtype))
-        return jnp.tensordot(weights, within, 1)
 
     def three_stages(state: _Stages) -> _Stages:
         """So none is copied, and none overwrites what it reads, which would not be vectorised."""
@@ -69,17 +73,18 @@ def explicit_step(system: Any, t: Scalar, h: Scalar, y0: Field, rung: Int[Array,
             older, last, spare = last, system.framed(y, spare), older
         return j + 3, older, last, spare
 
-    start, count = system.framed(y0), jnp.asarray(STAGES)[rung] - 4
+    free = spares or (y0,) * _FRAMES
+    start, count = system.framed(y0, free[0]), jnp.asarray(STAGES)[rung] - 4
     first = unfused(move(start, 0.0))
-    frame = system.framed(y0 + method.push[0] * first)
-    begun = (jnp.ones_like(count), start, frame, jnp.zeros_like(start))
+    frame = system.framed(y0 + method.push[0] * first, free[1])
+    begun = (jnp.ones_like(count), start, frame, free[2])
     _, older, frame, spare = threaded_while(lambda state: state[0] < count, three_stages, begun)
-    damped, differences = system.unframed(frame), []
-    for stage, free in enumerate((older, spare, None, None)):
-        evaluate = move_past_end if stage == 3 and not system.autonomous else move
-        terms = (*differences, evaluate(frame, method.finish_at[stage]))
-        frame = system.framed(damped + _weighted(method.finish[stage], terms), free)
+    damped, differences, frames = system.unframed(frame), [], [older, frame, spare, *free[3:]]
+    for stage, place in enumerate((0, 2, 3, 4)):
+        terms = (*differences, move(frame, method.finish_at[stage]))
+        y = damped + _weighted(method.finish[stage], terms)
+        frame = frames[place] = system.framed(y, frames[place])
         differences.append(system.unframed(frame) - damped)
     y1, last = unfused(system.unframed(frame)), unfused(move(frame, 1.0))
-    error = _weighted(method.finish[-1], (*differences, last))
-    return Attempt(y1, error, Hermite(y0, y1, first, last))
+    error = _weighted(method.finish[-1], (*differences[:-1], y1 - damped, last))
+    return Attempt(y1, error, Hermite(y0, y1, first, last), spares and tuple(frames))

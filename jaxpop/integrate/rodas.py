@@ -125,6 +125,17 @@ def cubic(s: Any, y0: Field, y1: Field, bend: tuple[Field, Field]) -> Field:
     return (1 - s) * y0 + s * (y1 + (1 - s) * (bend[0] + s * bend[1]))
 
 
+class Leeway(NamedTuple):
+    """By what `factor` a method's step may be longer against growth, up to its `longest`."""
+
+    factor: Array
+    longest: Array
+
+    def held(self, h: Array) -> Array:
+        """An allowed step `h`, cut to the `longest` unless it would need no leeway there."""
+        return jnp.clip(self.longest, h / self.factor, h)
+
+
 class Attempt(NamedTuple):
     """What a method makes of one step, before its error is judged."""
 
@@ -139,6 +150,11 @@ class Attempt(NamedTuple):
     """The solution of (2/h - J) x = `Rodas.passenger`, if the method has those factors anyway."""
     unsolved: Any = None
     """For a method that iterates: whether it failed because the iteration did not converge."""
+    paces: Field | None = None
+    """The size of J's diagonal, from a method that has no need of the rest."""
+    leeway: Leeway | None = None
+    if_rejected: PyTree = None
+    """The `memory` to go on with in that case, unless it is the old one."""
 
 
 class Rodas(eqx.Module):

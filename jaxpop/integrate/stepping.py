@@ -144,16 +144,19 @@ class Stepper(eqx.Module):
         size = jax.lax.stop_gradient(self.system.peak(tried.y))
         accepted = jnp.isfinite(size).all() & tried.succeeded
         if self.fixed_step is None and self.solver.is_adaptive:
-            if tried.jacobian is None:
-                tried = tried._replace(jacobian=self.system.jacobian(at.y, t0))
-            states, diagonal = (at.y, tried.y), tried.jacobian.diagonal()
-            judged = (self.system, t0, h, states, diagonal, tried.error, at.size, least, slack)
+            if (paces := tried.paces) is None:
+                jacobian = tried.jacobian or self.system.jacobian(at.y, t0)
+                tried, paces = tried._replace(jacobian=jacobian), abs(jacobian.diagonal())
+            states, leeway = (at.y, tried.y), tried.leeway
+            allowances = (least, slack, leeway.factor if leeway else 1)
+            judged = (self.system, t0, h, states, paces, tried.error, at.size, *allowances)
             excess = self.tolerance.excess(*jax.lax.stop_gradient(judged), order=self.solver.order)
             excess = excess if further is None else jnp.maximum(excess, further(tried, h))
             excess = jnp.where(accepted & (excess >= 0), excess, jnp.inf)
             accepted = excess <= 1
             last = jax.lax.stop_gradient(h)
             allowed = last * excess ** (-1 / self.solver.order)
+            allowed = leeway.held(allowed) if leeway else allowed
             # While transients die the allowed step grows steadily, so its trend is carried on.
             trend = jnp.where(accepted, jnp.nan_to_num(allowed / at.allowed, nan=1.0), 1)
             following = _SAFETY * allowed * trend.clip(*_TREND_RANGE) ** _TREND_POWER
@@ -161,8 +164,9 @@ class Stepper(eqx.Module):
             allowed = jnp.where(accepted, allowed, at.allowed)
         else:
             following, allowed = jnp.where(accepted, at.h, 0), at.allowed
+        kept = at.memory if tried.if_rejected is None else tried.if_rejected
         t, y, size, memory = select(
-            accepted, (at.t + h, tried.y, size, tried.memory), (at.t, at.y, at.size, at.memory)
+            accepted, (at.t + h, tried.y, size, tried.memory), (at.t, at.y, at.size, kept)
         )
         unsolved = at.unsolved if tried.unsolved is None else at.unsolved + tried.unsolved
         end = Point(t, y, size, following, at.steps + 1, memory, allowed, unsolved)

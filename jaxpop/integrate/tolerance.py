@@ -60,19 +60,21 @@ class Tolerance(eqx.Module):
         t: Scalar,
         h: Scalar,
         states: tuple[Field, Field],
-        diagonal: Field,
+        paces: Field,
         error: Field,
         size: Sizes,
         least: Sizes | float,
         slack: ArrayLike,
+        leeway: ArrayLike,
         *,
         order: int,
     ) -> Scalar:
         """The error of a step from `t` between two `states`, over the error that is allowed.
 
-        `diagonal` is the Jacobian's and `size` each species' peak, both before it. One with a
-        positive `least` is dying out: it is measured against at least that, and its tail counts
-        only where it still rises. `slack` widens the tolerance against the peak.
+        `paces` are the Jacobian's diagonal in size, and `size` each species' peak, both before it.
+        One with a positive `least` is dying out: it is measured against at least that, and its
+        tail counts only where it still rises. `slack` widens the tolerance against the peak, and
+        `leeway` lengthens the step that growth allows.
         """
         (before, after), side = states, jnp.where(states[1] < 0, -1.0, 1.0)
         per_capita = 1 / (abs(after) + jnp.finfo(after.dtype).tiny)
@@ -83,13 +85,13 @@ class Tolerance(eqx.Module):
 
         # A species that has only just appeared has no size to be accurate against.
         yardstick = jnp.where(size > 0, jnp.maximum(size, least), 0)
-        fastest = greater(abs(diagonal), abs(own_growth))
+        fastest = greater(paces, abs(own_growth))
         lone = jnp.where(abs(supply) > 0, 1.0, jnp.where(system.rooted(after), 1 / _DEEPEST, 1.0))
         outlier = greater((fastest * relative(1, self.stiff_above)) ** 2, lone)
         of_peak = abs(error) * relative(1, yardstick * slack) * outlier
 
         # The far end of a tail is never resolved, but a short enough step resolves its growth.
-        longest = _LONGEST_GROWTH * self.rtol ** (1 / (order + 1) - 1 / order)
+        longest = leeway * _LONGEST_GROWTH * self.rtol ** (1 / (order + 1) - 1 / order)
         reach = jnp.where((size > 0) & system.unsigned(after), h / longest, 0)
         counts = (abs(after) > abs(before) * jnp.where(least > 0, 1.0, 0.0)) & (growth > 0)
         of_growth = jnp.where(counts, (growth * reach) ** order, 0)

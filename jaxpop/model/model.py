@@ -214,6 +214,16 @@ class Model(AbstractModel):
         """The exact derivative of `rate` by `density`, as blocks between neighbouring nodes."""
         return self._jacobian(density, t)
 
+    def paces(self, density: Field, t: ArrayLike) -> Field:
+        """How fast each density changes by itself. No eigenvalue is far over twice the greatest.
+
+        They are the `jacobian`'s diagonal in size, without the decay that it adds off the habitat.
+        """
+        paces = abs(self._blocks(self._imposed(density, t), t).diagonal())
+        if sources.holds_nodes(self.transport, self.habitat):
+            return self.filled(paces, 2 * paces.max())
+        return paces
+
     def local_rate(self, density: Field, t: ArrayLike = 0.0) -> Field:
         """The reaction, and what would come in through the edges of an empty habitat."""
         rates = self._reaction(list(density), t)

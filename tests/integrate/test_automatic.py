@@ -42,6 +42,25 @@ def test_the_method_follows_the_stiffness_and_the_accuracy_stays(diffusion, meth
     assert (abs(run.density - truth).max((1, 2, 3)) < 2e-5 * truth.max((1, 2, 3))).all()
 
 
+def test_a_coast_adds_no_stiffness():
+    land = np.where(np.eye(12, 10, 3) > 0, np.nan, 1.0)
+    model = jaxpop.Model(
+        jaxpop.Habitat((12.0, 10.0), (12, 10), land, corner=(0.0, 0.0)), u=jaxpop.Species(4.0, 1.0)
+    )
+    run, truth = jaxpop.simulate(model, START, [6.0]), by_scipy(model, START, [6.0])
+    assert run.method == Stepped.explicit
+    assert np.nanmax(abs(run.density - truth)) < 2e-5 * truth.max()
+
+
+def test_no_stiffness_keeps_the_steps_going_back_and_forth_between_two_methods():
+    """This front takes some 145 steps without leeway, and 240 if every other one is rejected."""
+    habitat, front = jaxpop.Habitat((50.0, 6.0), (200, 24)), [lambda x: 1 / (1 + jnp.exp(x / 2))]
+    for diffusion in np.geomspace(0.5, 2, 12):
+        model = jaxpop.Model(habitat, u=jaxpop.Species(diffusion, 1.0))
+        run = jaxpop.simulate(model, front, [10.0], max_steps=115 if diffusion < 1 else 160)
+        assert run.status == jaxpop.Status.ok
+
+
 @pytest.mark.slow
 def test_it_notices_stiffness_that_the_diagonal_hides():
     """A fast damped rotation about a slowly moving centre holds explicit steps to its period."""

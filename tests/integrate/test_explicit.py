@@ -8,14 +8,13 @@ import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
 
-from jaxpop.integrate.chebyshev import REACH, STAGES
+from jaxpop.integrate.chebyshev import LEEWAY, REACH, SHARP, STAGES
 from jaxpop.integrate.explicit import explicit_step
 
 
 @dataclasses.dataclass
 class Equation:
     rate: object
-    autonomous: bool = True
 
     def framed(self, y, spare=None):
         return y
@@ -39,6 +38,27 @@ def test_each_damps_every_mode_within_its_reach():
         assert abs(factors[shares * reach > 0.1]).max() < 0.94
 
 
+def test_the_longer_steps_of_a_sharp_method_err_no_more_on_growth():
+    step = stepper(Equation(lambda y, t: y))
+
+    def error_a_unit_of_time(h, rung):
+        return abs(step(0.0, h, np.ones(1), rung).y[0] / np.exp(h) - 1) / h
+
+    for h in (0.05, 0.1, 0.2):
+        for rung in range(SHARP, len(STAGES)):
+            assert error_a_unit_of_time(h, rung) < 2e-3 * h**4
+        for rung in range(SHARP):
+            assert error_a_unit_of_time(LEEWAY * h, rung) < 2.3e-3 * h**4
+
+
+def test_the_estimate_sees_a_stiff_mode_that_is_left_undamped():
+    shares = np.linspace(0.01, 1, 2_000)
+    step = stepper(Equation(lambda y, t: -shares * y))
+    for rung, reach in enumerate(REACH):
+        tried = step(0.0, reach, np.ones_like(shares), rung)
+        assert np.mean(abs(tried.y - np.exp(-reach * shares)) < abs(tried.error)) > 0.75
+
+
 def test_each_has_order_four_and_reads_no_time_past_its_step():
     def rate(y, t):
         return jnp.array([y[0] * (1 - y[1]) + jnp.sin(3 * t), y[1] * (y[0] ** 2 - t)])
@@ -46,7 +66,7 @@ def test_each_has_order_four_and_reads_no_time_past_its_step():
     def ending_at_one(y, t):
         return jnp.where(t <= 1 + 1e-12, rate(y, t), jnp.nan)
 
-    step, start = stepper(Equation(ending_at_one, autonomous=False)), np.array([0.7, 0.4])
+    step, start = stepper(Equation(ending_at_one)), np.array([0.7, 0.4])
     lengths = (0.04, 0.02)
     ends = [
         solve_ivp(lambda t, y: rate(y, t), (1 - h, 1), start, "DOP853", rtol=1e-13, atol=1e-15)
