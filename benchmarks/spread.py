@@ -45,7 +45,7 @@ def peer(diffusion: float, method: str, rtol: float, atol: float) -> np.ndarray:
 
 
 def measure(diffusion: float) -> list:
-    truth = peer(diffusion, "DOP853", 1e-9, 1e-13)
+    truth = peer(diffusion, "DOP853", 1e-11, 1e-15)
 
     def error(found: np.ndarray) -> float:
         return float(abs(found - truth).max() / truth.max())
@@ -57,13 +57,12 @@ def measure(diffusion: float) -> list:
         return np.asarray(jaxpop.simulate(model, {"u": START}, TIMES).density[:, 0])
 
     def loosest(method: str) -> functools.partial:
-        runs = (
-            functools.partial(peer, diffusion, method, 0.1**k, 0.1 ** (k + 3)) for k in range(3, 9)
-        )
+        rtols = np.outer(0.1 ** np.arange(4, 9), [1, 0.5, 0.3, 0.2]).ravel()
+        runs = (functools.partial(peer, diffusion, method, rtol, rtol / 1e3) for rtol in rtols)
         return next(run for run in runs if error(run()) < ALLOWED)
 
     peers = [loosest(method) for method in ("RK23", "RK45", "DOP853")]
-    own, *others = harness.best_times(ours, *peers, repeats=2)
+    own, *others = harness.best_times(ours, *peers, repeats=3)
     best = peers[int(np.argmin(others))]
     setting = f"{best.args[1]}, {best.args[2]:.0e}"
     return [diffusion, own, error(ours()), min(others), setting, error(best()), min(others) / own]
@@ -71,4 +70,4 @@ def measure(diffusion: float) -> list:
 
 if __name__ == "__main__":
     headings = ["diffusion", "jaxpop, s", "error", "peer, s", "peer, rtol", "error", "ratio"]
-    harness.report(headings, [measure(float(given)) for given in sys.argv[1:] or (0.2, 1, 3, 5)])
+    harness.report(headings, [measure(float(given)) for given in sys.argv[1:] or (0.2, 1, 2, 3, 5)])
