@@ -124,6 +124,15 @@ def test_loading_a_study_does_not_import_diffrax():
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "False\n"
 
 
+def test_hiding_dask_spares_an_xarray_that_has_found_it():
+    pytest.importorskip("dask")
+    script = (
+        "import xarray, jaxpop._runtime; jaxpop._runtime.hide_dask();"
+        "print(int(xarray.DataArray([1, 2]).chunk().sum()))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "3"
+
+
 def test_a_gpu_that_is_not_there_is_an_error(tmp_path, monkeypatch):
     monkeypatch.setenv("JAX_PLATFORMS", "cpu")
     run = command("run", "invasion_map", "--device", "gpu", cwd=tmp_path)
