@@ -25,7 +25,7 @@ from jaxpop.plot._members import (
     sweep_dims,
 )
 from jaxpop.plot._panels import Size, multiples, on_axes
-from jaxpop.plot._scale_bar import draw_scale
+from jaxpop.plot._scale_bar import draw_scale, label_place
 from jaxpop.plot._scales import cell_edges, colour_scale, draw_cells, draw_outline, label_axis
 from jaxpop.plot._snapshots import draw_ranges, snapshot_note
 from jaxpop.plot._text import plain
@@ -183,6 +183,7 @@ def _averaged(result: xr.Dataset) -> xr.Dataset:
 def draw_averaged(ax: Axes, result: xr.Dataset) -> Key:
     key = draw_profiles(ax, _averaged(result))
     ax.set_ylabel("density, averaged over y")
+    label_place(ax, "x", result)
     return key
 
 
@@ -244,8 +245,9 @@ def draw_field(
     elif "cell_size" in result and result["cell_size"].min() < result["cell_size"].max() / 2:
         # A rectangle has nodes on its edges, where the cells are halves.
         ax.set(xlim=result["x"].values[[0, -1]], ylim=result["y"].values[[0, -1]])
-    ax.set(xlabel="x", ylabel="y", aspect="equal")
+    ax.set_aspect("equal")
+    ax.locator_params(nbins=5, steps=[1, 2, 5, 10])
+    label_place(ax, "x", result)
+    label_place(ax, "y", result)
     draw_scale(ax, result)
-    ax.ticklabel_format(useOffset=False, scilimits=(-4, 8))
-    ax.locator_params(nbins=3 if np.abs(edges[0]).max() > 1e4 else 5, steps=[1, 2, 5, 10])
     return image

@@ -39,6 +39,16 @@ def test_an_arrival_map_has_north_up_and_tells_the_cells_not_reached():
         plot.arrival_map(result())
 
 
+@pytest.mark.parametrize("draw", [plot.density_map, plot.averaged_profile])
+def test_eastings_are_named_and_written_in_full(draw):
+    found = result().isel(sample=0)
+    found = found.assign(density=found.arrival_time, cell_size=found.resource)
+    found["x"] = found.x.copy(data=found.x.values + 4e6)
+    ax = draw(found, ax=Figure().add_subplot())
+    assert ax.get_xlabel() == "easting (m)"
+    assert "4410000" in [label.get_text() for label in ax.get_xticklabels()]
+
+
 @pytest.mark.parametrize(
     ("crs", "label", "length"),
     [("EPSG:32633", "5 km", 5000), ("EPSG:2263", "1 km", 3280.833), (None, "5000 units", 5000)],
