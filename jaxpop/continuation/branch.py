@@ -98,8 +98,8 @@ def _enter(events: list[Met], new: Met) -> None:
         events.append(new)
 
 
-def _setting_out(seed: BranchPoint, units: np.ndarray, weights: Any) -> tuple[Vector, Vector]:
-    """A guess on the branch that begins at `seed`, and a plane that the old branch misses."""
+def _setting_out(seed: BranchPoint, units: np.ndarray, weights: Any) -> tuple[Vector, ...]:
+    """Guesses on the new branch to each side of `seed`, and a plane that the old branch misses."""
     scale = np.append(units, 1)
     metric = np.append(np.broadcast_to(weights, units.shape), 1)
     way = np.append(seed.entering, 0) / scale
@@ -108,7 +108,8 @@ def _setting_out(seed: BranchPoint, units: np.ndarray, weights: Any) -> tuple[Ve
         way = way - old * relative(metric @ (way * old), metric @ old**2)
     way = relative(way, abs(way).max())
     place = np.append(seed.density, seed.share) / scale
-    return place + _FOOTHOLD * way, metric * way if way.any() else np.append(0 * units, 1)
+    normal = metric * way if way.any() else np.append(0 * units, 1)
+    return place + _FOOTHOLD * way, place - _FOOTHOLD * way, normal
 
 
 async def diagram(
@@ -146,7 +147,7 @@ async def diagram(
         units: Any = await member_at(seed.share).solve(
             branch_units, seed.density, initial, typical_rate
         )
-        guess, normal = _setting_out(seed, units, model.piece_weights().sum(0))
+        guess, opposite, normal = _setting_out(seed, units, model.piece_weights().sum(0))
         state: Any = guess[:-1].reshape(units.shape)
         present: Any = ~model.unsigned(state) | (model.peak(state) > 0)
         is_symmetric = seed.kind == Event.branch_point and seed.nullity > 1
@@ -154,7 +155,8 @@ async def diagram(
         frame = Frame(units, present, typical_rate, ends, _NEUTRAL * typical_rate * is_symmetric)
         corrector = BranchCorrector(member, (parameter,), frame, eigenvalues, keeps_signs=aside)
         trace = Tracer(corrector.correct, corrector.limits(), step, most, wary=corrector.growing())
-        points, complete = await trace(guess, normal)
+        # At such a seed the pattern's height is neutral too, and Newton's method would lose it.
+        points, complete = await trace(guess, normal, opposite if is_symmetric else None)
         return _named(points, list(map(corrector.described, points))), complete, frame
 
     nobody = np.zeros(len(initial), bool)

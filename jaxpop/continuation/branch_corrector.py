@@ -168,10 +168,12 @@ class BranchCorrector:
         if not (found.converged and np.isfinite(tangent).all()):
             return None
 
+        # The rate of a pattern's shift is the residual over its height, so a faint one's is noisy.
+        rounding = found.rounding + frame.neutral
         unknown = np.full(self.eigenvalues, complex(np.nan, np.nan))
-        notes = Notes(unknown, np.zeros_like(state), found.rounding, 0)
+        notes = Notes(unknown, np.zeros_like(state), rounding, 0)
         if found.parabolic and self.eigenvalues:
-            notes = await self._notes(place, found.rounding)
+            notes = await self._notes(place, rounding)
         if notes is None:
             return None
         mortal = self._piece_means(frame.present & model.unsigned(state)) > 0
@@ -184,7 +186,7 @@ class BranchCorrector:
             # A neutral mode, such as a pattern's shift around a ring, then keeps its sign.
             growing=notes.eigenvalues.real - found.rounding / 2,
         ).joined()
-        noise = self._by_kind(0, 0, 0, _MARGIN, found.rounding)
+        noise = self._by_kind(0, 0, 0, _MARGIN, rounding)
         return Point(place, tangent, metric, tests, noise, notes, np.zeros(len(tests), bool))
 
     def _crossing(self, notes: Notes, growing: Flags) -> tuple[Event, np.ndarray, float]:

@@ -111,16 +111,22 @@ class Tracer:
             return [first._replace(zeros=self.limits & (first.tests > 0))]
         return [first, *(await self._leg(first, first.place)).points]
 
-    async def __call__(self, guess: Vector, normal: Vector) -> Curve:
-        """The curve that meets the plane through `guess`; empty if none does."""
+    async def __call__(self, guess: Vector, normal: Vector, beyond: Vector | None = None) -> Curve:
+        """The curve that meets the plane through `guess`; empty if none does.
+
+        The leg against the normal may set out from `beyond` a singular place, and so leave it out.
+        """
         if (first := await self.correct(guess, normal)) is None:
             return Curve([], False)
-        ahead, arrived = await self._leg(first, first.place)
-        if arrived and len(ahead) > 3 and first.length(first.place - ahead[-1].place) < _CLOSED:
-            return Curve([first, *ahead], True)
-        back = await self.correct(first.place, -first.normal)
+        back = None if beyond is None else await self.correct(beyond, -normal)
+        middle = [back, first] if back else [first]
+        home = middle[0].place
+        ahead, arrived = await self._leg(first, home)
+        if arrived and len(ahead) > 3 and first.length(home - ahead[-1].place) < _CLOSED:
+            return Curve([*middle, *ahead], True)
+        back = back or await self.correct(first.place, -first.normal)
         # A closed curve that was too long for one leg ends where that one did.
         home = ahead[-1].place if ahead and not arrived else first.place
         behind, returned = await self._leg(back, home) if back else ([], False)
         arrived |= bool(behind) and first.length(home - behind[-1].place) < _CLOSED
-        return Curve([*behind[::-1], first, *ahead], bool(arrived and returned))
+        return Curve([*behind[::-1], *middle, *ahead], bool(arrived and returned))

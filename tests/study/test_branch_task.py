@@ -146,6 +146,17 @@ def test_the_pattern_born_at_a_turing_point_is_scipys(ring):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("end", [10, 11, 12])
+def test_a_faint_pattern_on_a_ring_is_stable_and_has_no_fold(end):
+    result = branch(schnakenberg(Habitat(10.0, 16, 1.0, edges="periodic")), "d", [5, end])
+    assert result["event_kind"].values.tolist() == [Event.branch_point]
+    located(result, Event.branch_point, [turing_point((3.2 * np.sin(np.pi / 16)) ** 2)])
+    pattern = result.isel(branch=1).dropna("point", subset=["value"])
+    assert pattern["stable"].all()
+    assert pattern["value"][[0, -1]].values.tolist() == [end, end]
+
+
+@pytest.mark.slow
 def test_branches_that_cross_are_followed_from_either_one():
     """x = a crosses x = -2a, and y^2 = 1 - a^2 / 4 leaves y = 0 at one pitchfork and returns."""
 
